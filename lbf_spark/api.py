@@ -1,0 +1,362 @@
+"""The public face. Spark is imported only by the calls that need it."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from lbf_spark.errors import LbfError, SecretError
+from lbf_spark.filter import fileformat, files
+from lbf_spark.filter.arrays import Bools
+from lbf_spark.filter.card import Card
+from lbf_spark.filter.convert import infer_fields, named_columns, to_rows
+from lbf_spark.filter.keyring import Keyring
+from lbf_spark.filter.local import build_local
+from lbf_spark.filter.options import Options
+from lbf_spark.filter.progress import Progress
+from lbf_spark.filter.report import Metrics, Report
+from lbf_spark.filter.routing import Routing
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import DEFAULT_VARIABLE, KEYGEN_HINT, Secret, SecretSource, resolve
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column, DataFrame, SparkSession
+
+    from lbf_spark.spark.joinplan import JoinPlan
+    from lbf_spark.spark.probing import Deployment
+
+    On = str | list[str] | dict[str, str] | Column | list[Column] | None
+
+_HOW_TO_SET = f"set {DEFAULT_VARIABLE} or pass secret= ({KEYGEN_HINT})"
+
+
+class Filter:
+    """A set of keys with no false negatives. It comes from `build`, `from_keys` or `load`.
+
+    Example:
+        >>> with lbf.build(orders, "order_id", probe=lineitem) as f:
+        ...     f.apply(lineitem).join(orders, "order_id").count()
+    """
+
+    def __init__(self, structure: Structure, secret: Secret, timings: dict[str, float]) -> None:
+        self._structure = structure
+        self._secret = secret
+        self._timings = timings
+
+    @cached_property
+    def _deployment(self) -> Deployment:
+        from lbf_spark.spark.probing import Deployment
+
+        return Deployment(self._structure, self._secret)
+
+    def apply(
+        self, df: DataFrame, on: str | list[str] | None = None, *, engine: str | None = None
+    ) -> DataFrame:
+        """Keep the rows whose key may be in the filter. `on` defaults to the filter's key names.
+
+        Example:
+            >>> lineitem.transform(by_order.apply).transform(by_part.apply, "part_id")
+        """
+        return self._deployment.apply(df, on, engine)
+
+    def udf(self, spark: SparkSession | None = None) -> Callable[..., Column]:
+        """The pandas engine as a function of columns.
+
+        Example:
+            >>> lineitem.where(f.udf()("order_id"))
+        """
+        return self._deployment.column_function(_required_session(spark))
+
+    def register(self, name: str, spark: SparkSession | None = None) -> None:
+        """Make the filter a SQL function of its key columns.
+
+        Example:
+            >>> f.register("is_order")
+            >>> spark.sql("SELECT * FROM lineitem WHERE is_order(order_id)")
+        """
+        self._deployment.register(_required_session(spark), name)
+
+    def contains(self, keys: Any) -> Bools:
+        """Test keys in this process. Several columns come as tuples, a dict or a table.
+
+        Example:
+            >>> f.contains([7, 8, None])
+            array([ True, False, False])
+        """
+        return self._structure.contains(keys)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the filter, replacing any file there in one step. The secret is not in it.
+
+        Example:
+            >>> f.save("s3a://bucket/filters/orders.lbf")
+        """
+        if self._secret.is_throwaway:
+            raise SecretError(
+                f"This filter has a throwaway secret and could never be opened: {_HOW_TO_SET}, "
+                "and build it again."
+            )
+        location = os.fspath(path)
+        if spark := _session_for(location):
+            from lbf_spark.spark import storage
+
+            storage.write_filter(spark, location, self._structure.data)
+        else:
+            files.write_filter(location, self._structure.data)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the saved file, model included.
+
+        Example:
+            >>> 8 * f.nbytes / f.report.keys
+        """
+        return len(self._structure.data)
+
+    @cached_property
+    def report(self) -> Report:
+        """Keys, regions, bytes, both rates and build times.
+
+        Example:
+            >>> f.report.expected_fpr, f.report.worst_case_fpr
+        """
+        return Report.of(self._structure, self._timings)
+
+    @property
+    def metrics(self) -> Metrics | None:
+        """Rows tested and kept by Spark actions so far. None before any use, and on Connect.
+
+        Example:
+            >>> f.apply(lineitem).write.parquet("out")
+            >>> f.metrics.rows_in, f.metrics.rows_kept
+        """
+        if "_deployment" not in vars(self):
+            return None
+        return Metrics.of(self._deployment.counts(), self._deployment.row_bytes)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the regions, their scores and their rates.
+
+        Example:
+            >>> f.plot().savefig("regions.png")
+        """
+        from lbf_spark.filter.plot import plot
+
+        return plot(self.report, self._structure.cap)
+
+    def close(self) -> None:
+        """Free what was shipped. DataFrames made with the filter fail if they run again.
+
+        Example:
+            >>> f.close()
+        """
+        if "_deployment" in vars(self):
+            self._deployment.release()
+
+    def __enter__(self) -> Filter:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self._secret.executors_can_read:
+            raise SecretError("Only a filter with an env: or file: secret can be pickled: use one.")
+        return _opened, (self._structure.data, self._secret.origin)
+
+    def _card(self) -> Card:
+        card, metrics = self.report.card(), self.metrics
+        return Card(card.title, card.facts + (metrics.facts() if metrics else []), card.table)
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+
+def join(
+    left: DataFrame,
+    right: DataFrame,
+    on: On,
+    how: str = "inner",
+    *,
+    prune: str | None = None,
+    force: bool | None = None,
+    filter: Filter | None = None,
+    engine: str | None = None,
+    **options: Any,
+) -> DataFrame:
+    """`left.join(right, on, how)`, with unmatched rows dropped before the shuffle.
+
+    Where filtering is not safe, or would not pay, this is the plain join and the reason is
+    logged. Left unset, `prune` and `engine` are "auto" and `force` is False, unless `spark.lbf.*`
+    says otherwise. The filter is built now; the join runs at your next action.
+
+    Example:
+        >>> lbf.join(lineitem, orders, {"l_orderkey": "o_orderkey"}).write.parquet("out")
+    """
+    choices = {"prune": prune, "force": force, "engine": engine}
+    return _plan(left, right, on, how, filter, choices, options, count=False).run()
+
+
+def plan_join(
+    left: DataFrame,
+    right: DataFrame,
+    on: On,
+    how: str = "inner",
+    *,
+    prune: str | None = None,
+    force: bool | None = None,
+    filter: Filter | None = None,
+    engine: str | None = None,
+    **options: Any,
+) -> JoinPlan:
+    """What `join` would do and why. `.run()` does it.
+
+    Example:
+        >>> plan = lbf.plan_join(lineitem, orders, "order_id")
+        >>> print(plan.decision, plan.reason)
+        >>> plan.run().count()
+    """
+    choices = {"prune": prune, "force": force, "engine": engine}
+    return _plan(left, right, on, how, filter, choices, options, count=True)
+
+
+def prefilter(
+    probe: DataFrame, build: DataFrame, on: On, *, engine: str | None = None, **options: Any
+) -> DataFrame:
+    """`probe`, less most of the rows that have no match in `build`.
+
+    Example:
+        >>> lineitem.transform(lbf.prefilter, orders, "order_id").join(orders, "order_id")
+    """
+    from lbf_spark.spark import joinplan
+
+    return joinplan.prefilter(probe, build, on, engine, options)
+
+
+def build(
+    build: DataFrame,
+    on: str | list[str] | dict[str, str],
+    *,
+    probe: DataFrame | None = None,
+    probe_on: str | list[str] | None = None,
+    **options: Any,
+) -> Filter:
+    """Build a filter of a DataFrame's keys. `probe` shows the model what to tell them from.
+
+    Example:
+        >>> f = lbf.build(orders, "o_orderkey", probe=lineitem, probe_on="l_orderkey", fpr=0.001)
+    """
+    from lbf_spark.spark import builder, session
+
+    session.require_frame(build, "build")
+    spark = build.sparkSession
+    checked, secret = _options_and_secret(spark, options)
+    progress = session.progress(spark)
+    structure = builder.build(build, on, probe, probe_on, checked, secret, progress)
+    return Filter(structure, secret, progress.timings)
+
+
+def from_keys(keys: Any, *, negatives: Any = None, **options: Any) -> Filter:
+    """Build a filter in this process, from a list or from NumPy, pandas or Arrow data.
+
+    Example:
+        >>> f = lbf.from_keys(blocked_urls, negatives=seen_urls, fpr=0.001)
+    """
+    checked, secret = _options_and_secret(_active_session(), options)
+    if options.get("features"):
+        raise LbfError("features are columns of a probe DataFrame: use lbf.build(..., probe=).")
+    columns = named_columns(keys)
+    fields = infer_fields(columns)
+    rows, _ = to_rows(columns, fields, len(fields))
+    traffic = (
+        None if negatives is None else to_rows(named_columns(negatives), fields, len(fields))[0]
+    )
+    progress = Progress()
+    structure = build_local(Routing(fields), rows, traffic, checked, secret, progress)
+    return Filter(structure, secret, progress.timings)
+
+
+def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) -> Filter:
+    """Open a saved filter, with the secret that built it.
+
+    Example:
+        >>> f = lbf.load("orders.lbf", secret="file:/etc/lbf/secret")
+    """
+    location = os.fspath(path)
+    if spark := _session_for(location):
+        from lbf_spark.spark import storage
+
+        return _opened(storage.read_filter(spark, location), secret)
+    return _opened(files.read_filter(location), secret)
+
+
+def _opened(data: bytes, source: SecretSource | None) -> Filter:
+    salt = fileformat.read_salt(data, len(data))
+    _, secret = _options_and_secret(_active_session(), {"secret": source})
+    if secret.is_throwaway:
+        raise SecretError(f"A filter opens only with the secret that built it: {_HOW_TO_SET}.")
+    return Filter(Structure.open(data, Keyring.derive(secret, salt)), secret, {})
+
+
+def _plan(
+    left: DataFrame,
+    right: DataFrame,
+    on: On,
+    how: str,
+    stored: Filter | None,
+    choices: dict[str, Any],
+    options: dict[str, Any],
+    count: bool,
+) -> JoinPlan:
+    from lbf_spark.spark.joinplan import JoinPlan
+    from lbf_spark.spark.joinspec import JoinSpec
+
+    if not isinstance(stored, Filter | None):
+        raise LbfError(f"filter must be a Filter, not {type(stored).__name__}: see lbf.load.")
+    deployment = stored._deployment if stored else None
+    return JoinPlan(JoinSpec(left, right, on, how), choices, options, deployment, count=count)
+
+
+def _active_session() -> SparkSession | None:
+    if "pyspark.sql" not in sys.modules:
+        return None
+    from lbf_spark.spark import session
+
+    return session.active()
+
+
+def _required_session(spark: SparkSession | None) -> SparkSession:
+    spark = spark or _active_session()
+    if spark is None:
+        raise LbfError("No SparkSession is active: start one, or pass it as `spark`.")
+    return spark
+
+
+def _session_for(path: str) -> SparkSession | None:
+    """The session through which to reach a path, or None for this machine's disk."""
+    spark = _active_session()
+    if files.has_scheme(path):
+        return _required_session(spark)
+    if spark is None or path.startswith("file:"):
+        return None
+    from lbf_spark.spark import storage
+
+    return spark if storage.has_remote_default(spark) else None
+
+
+def _options_and_secret(
+    spark: SparkSession | None, given: dict[str, Any]
+) -> tuple[Options, Secret]:
+    if spark is None:
+        options = Options.of(given)
+        return options, resolve(options.secret)
+    from lbf_spark.spark import secrets, session
+
+    options = Options.of(given, session.settings(spark))
+    return options, secrets.read_secret(spark, options.secret)

@@ -1,0 +1,1 @@
+"""The data structure. Nothing here imports pyspark."""

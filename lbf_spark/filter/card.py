@@ -1,0 +1,50 @@
+"""Labelled facts and an optional table, as terminal text or as an HTML card."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from html import escape
+
+_BOX = (
+    "display:inline-block;border:1px solid #8886;border-radius:6px;padding:8px 12px;"
+    "font:13px/1.5 sans-serif;max-width:46em"
+)
+_CELL = "padding:1px 12px 1px 0;border:0;background:none;vertical-align:top;text-align:"
+
+
+@dataclass(frozen=True)
+class Card:
+    title: str
+    facts: list[tuple[str, str]]
+    table: list[list[str]] = field(default_factory=list)  # The first row is the header.
+
+    def text(self) -> str:
+        width = max(len(label) for label, _ in self.facts)
+        lines = [self.title, *(f"  {label:<{width}}  {value}" for label, value in self.facts)]
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        for row in self.table:
+            lines.append("  " + "  ".join(map(str.rjust, row, widths)))
+        # Names come from data, and a control character in one could drive the terminal.
+        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+
+    def html(self) -> str:
+        def row(cells: list[str] | tuple[str, str], align: str) -> str:
+            tags = (f'<td style="{_CELL}{align}">{escape(cell)}</td>' for cell in cells)
+            return f'<tr style="background:none">{"".join(tags)}</tr>'
+
+        body = f"<table>{''.join(row(fact, 'left') for fact in self.facts)}</table>"
+        if self.table:
+            rows = "".join(row(cells, "right") for cells in self.table)
+            body += f"<details><summary>By region</summary><table>{rows}</table></details>"
+        return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{body}</div>'
+
+
+def size_text(nbytes: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if nbytes >= size:
+            return f"{nbytes / size:.1f} {unit}"
+    return f"{nbytes:.0f} B"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

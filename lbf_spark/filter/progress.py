@@ -1,0 +1,51 @@
+"""Time a build's steps, and show them where someone is watching."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+_QUIET_SECONDS = 2.0
+
+
+class Progress:
+    def __init__(self, label: Callable[[str], AbstractContextManager[None]] | None = None) -> None:
+        self.timings: dict[str, float] = {}
+        self._label = label or (lambda _: nullcontext())
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        with self._label(name), _ticker(name) if _is_watched() else nullcontext():
+            yield
+        self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started
+
+
+def _is_watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def _ticker(name: str) -> Iterator[None]:
+    """Show the step and its running time, once it has lasted long enough to wonder about."""
+    from tqdm import tqdm
+
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(0.5):
+            bar.update()
+
+    layout = "lbf-spark: {desc} [{elapsed}]"
+    with tqdm(desc=name, bar_format=layout, delay=_QUIET_SECONDS, leave=False, miniters=1) as bar:
+        thread = threading.Thread(target=tick, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()

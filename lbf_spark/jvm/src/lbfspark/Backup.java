@@ -1,0 +1,116 @@
+package lbfspark;
+
+import java.nio.ByteBuffer;
+
+/**
+ * Twins of filter/backups. They hold offsets into the file, never a copy of it. Reading a whole
+ * long at a table's end is safe, since the file's MAC follows.
+ */
+abstract class Backup {
+  abstract boolean contains(ByteBuffer file, long low, long high);
+
+  /** Reads the payload at the file's position. Null for a region with no keys. */
+  static Backup read(int code, ByteBuffer file, int length) {
+    switch (code) {
+      case 0:
+        return null;
+      case 1:
+        return new Bloom(file, length);
+      case 2:
+        return new Fuse(file);
+      case 3:
+        return new Cuckoo(file);
+      default:
+        throw new LbfException("Backup kind " + code + " is unknown: upgrade lbf-spark.");
+    }
+  }
+
+  static long bitsAt(ByteBuffer file, int table, long bit) {
+    return file.getLong(table + (int) (bit >>> 3)) >>> (bit & 7);
+  }
+
+  static final class Bloom extends Backup {
+    private final int hashes;
+    private final int table;
+    private final long bytes;
+
+    Bloom(ByteBuffer file, int length) {
+      hashes = file.get();
+      table = file.position();
+      bytes = length - 1;
+    }
+
+    @Override
+    boolean contains(ByteBuffer file, long low, long high) {
+      long state = low;
+      for (int i = 0; i < hashes; i++) {
+        int cell = file.get(table + (int) ((state >>> 32) * bytes >>> 32));
+        if ((cell >> (state >>> 29 & 7) & 1) == 0) {
+          return false;
+        }
+        state = state * 6364136223846793005L + high;
+      }
+      return true;
+    }
+  }
+
+  static final class Fuse extends Backup {
+    private final int width;
+    private final long length;
+    private final long starts;
+    private final long wide;
+    private final long seed;
+    private final int table;
+
+    Fuse(ByteBuffer file) {
+      width = file.get();
+      length = 1L << file.get();
+      starts = file.getInt() * length;
+      wide = file.getInt();
+      seed = file.getLong();
+      table = file.position();
+    }
+
+    @Override
+    boolean contains(ByteBuffer file, long low, long high) {
+      long bits = low + high * seed;
+      long first = (bits >>> 32) * starts >>> 32;
+      long second = first + length ^ bits >>> 16 & length - 1;
+      long third = first + 2 * length ^ bits & length - 1;
+      long difference = high ^ cell(file, first) ^ cell(file, second) ^ cell(file, third);
+      return (difference & (1L << width + (third - wide >>> 63)) - 1) == 0;
+    }
+
+    private long cell(ByteBuffer file, long index) {
+      long beyond = index - wide; // min(index, wide) with no branch: it would be a coin toss.
+      return bitsAt(file, table, index * width + wide + (beyond & beyond >> 63));
+    }
+  }
+
+  static final class Cuckoo extends Backup {
+    private final int width;
+    private final long length;
+    private final long seed;
+    private final int table;
+
+    Cuckoo(ByteBuffer file) {
+      width = file.get();
+      length = file.getInt();
+      seed = file.getLong();
+      table = file.position();
+    }
+
+    @Override
+    boolean contains(ByteBuffer file, long low, long high) {
+      long bits = low + high * seed;
+      return holds(file, (bits >>> 32) * length >>> 32, high)
+          | holds(file, length + ((bits & 0xFFFFFFFFL) * length >>> 32), high >>> 24);
+    }
+
+    private boolean holds(ByteBuffer file, long index, long markBits) {
+      long mask = (1L << width) - 1;
+      long mark = ((markBits & 0xFFFFFF) * mask >>> 24) + 1;
+      return (bitsAt(file, table, index * width) & mask) == mark;
+    }
+  }
+}

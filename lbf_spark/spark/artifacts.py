@@ -1,0 +1,62 @@
+"""Files and jars that a session's executors need, each added once."""
+
+from __future__ import annotations
+
+import atexit
+import shutil
+import tempfile
+import threading
+import zipfile
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import SparkSession
+
+from lbf_spark.spark.session import is_connect
+
+_lock = threading.RLock()
+_added: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+
+
+@cache
+def scratch() -> Path:
+    """A folder that only this user can read. Executors that start later still fetch from it."""
+    folder = tempfile.mkdtemp(prefix="lbf-spark-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def write_once(name: str, content: bytes | Mapping[str, bytes]) -> Path:
+    """A private file with these bytes, or a jar with these resources."""
+    with _lock:
+        path = scratch() / name
+        if not path.exists():
+            partial = path.with_suffix(".partial")
+            partial.touch(mode=0o600)
+            if isinstance(content, bytes):
+                partial.write_bytes(content)
+            else:
+                with zipfile.ZipFile(partial, "w") as jar:
+                    for resource, data in content.items():
+                        jar.writestr(zipfile.ZipInfo(f"lbfspark/{resource}"), data)
+            partial.rename(path)
+        return path
+
+
+def add(spark: SparkSession, name: str, content: bytes | Mapping[str, bytes]) -> None:
+    """Make a jar loadable, or a file visible to SparkFiles. One name means one content."""
+    is_jar = name.endswith(".jar")
+    with _lock:
+        added = _added.setdefault(spark, set())
+        if name in added:
+            return
+        path = write_once(name, content)
+        if is_connect(spark):
+            spark.addArtifacts(str(path), file=not is_jar)
+            path.unlink()  # The server keeps its own copy.
+        else:
+            location = path.as_uri()  # Percent-encoded, so it holds no quote.
+            spark.sql(f"ADD {'JAR' if is_jar else 'FILE'} '{location}'")
+        added.add(name)

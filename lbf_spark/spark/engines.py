@@ -1,0 +1,208 @@
+"""The two probes. Each ships a filter to one session and tests wire columns against it."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import BooleanType
+
+from lbf_spark import jvm
+from lbf_spark.errors import LbfError, log
+from lbf_spark.filter.options import check_choice
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import Secret
+from lbf_spark.spark import artifacts, session, tickets
+from lbf_spark.spark.columns import all_of, placeholder
+from lbf_spark.spark.worker import Shipment
+
+UDF_NAME = "lbf_probe"
+ENGINES = ["auto", "jvm", "pandas"]
+
+_loaders: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
+
+
+class Engine(ABC):
+    name: str
+
+    @abstractmethod
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool): ...
+
+    @abstractmethod
+    def test(self, wires: Sequence[Column]) -> Column:
+        """True for every member, and False for a key with a NULL in it."""
+
+    @abstractmethod
+    def counts(self) -> tuple[int, int] | None:
+        """Rows tested and kept so far, where they are counted."""
+
+    @abstractmethod
+    def release(self) -> None: ...
+
+
+def choose(spark: SparkSession, wanted: str, needs_python: bool = False) -> type[Engine]:
+    check_choice("engine", wanted, ENGINES)
+    if wanted == "pandas":
+        return PandasEngine
+    if needs_python:
+        obstacle = "this filter's classifier can't be compiled and runs only in Python"
+    else:
+        obstacle = _load_java_probe(spark)
+    if not obstacle:
+        return JvmEngine
+    if wanted == "jvm":
+        raise LbfError(f'The JVM engine is not available: {obstacle}; or use engine="pandas".')
+    log.info("Using the pandas engine: %s.", obstacle)
+    return PandasEngine
+
+
+@cache
+def _probe_jar() -> tuple[str, bytes] | None:
+    data = jvm.jar_bytes()
+    return (f"lbf-probe-{hashlib.sha256(data).hexdigest()[:16]}.jar", data) if data else None
+
+
+def _load_java_probe(spark: SparkSession) -> str:
+    """What stands in the way, or nothing."""
+    jar = _probe_jar()
+    if jar is None:
+        return "lbf-spark was installed without javac, so install a JDK and then lbf-spark again"
+    if spark in _loaders:
+        return ""
+    try:
+        artifacts.add(spark, *jar)
+        if session.is_connect(spark):
+            spark.udf.registerJavaFunction(UDF_NAME, "lbfspark.ArtifactProbe", "boolean")
+            _loaders[spark] = None
+        else:
+            _loaders[spark] = _driver_loader(spark, jar)
+    except Exception as error:  # Managed clusters forbid this in many ways.
+        return f"this cluster refused its jar ({session.gist(error)})"
+    return ""
+
+
+def _driver_loader(spark: SparkSession, jar: tuple[str, bytes]) -> Any:
+    """Py4J doesn't see added jars. It has the key too: Spark tests local rows on the driver."""
+    java = session.jvm_of(spark).java
+    paths = [artifacts.write_once(*jar), artifacts.write_once(tickets.KEY_JAR, tickets.key_jar())]
+    urls = session.java_array(spark, java.net.URL, [java.net.URL(path.as_uri()) for path in paths])
+    return java.net.URLClassLoader(urls, spark._jsparkSession.getClass().getClassLoader())
+
+
+class JvmEngine(Engine):
+    name = "jvm"
+
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool):
+        self._spark = spark
+        self._broadcast: Any = None
+        self._counters: list[Any] = []
+        ticket = tickets.issue(spark, secret, structure.keyring, for_jvm=True).text
+        if session.is_connect(spark):
+            named = hashlib.sha256(structure.data[-32:] + ticket.encode()).digest()
+            self._id = int.from_bytes(named[:8], "big") >> 1
+            resources = {f"{self._id}.lbf": structure.data, f"{self._id}.ticket": ticket.encode()}
+            artifacts.add(spark, f"lbf-{self._id}.jar", resources)
+            return
+        context: Any = spark.sparkContext._jsc
+        probe = _loaders[spark].loadClass("lbfspark.BroadcastProbe")
+        lang = session.jvm_of(spark).java.lang
+        ship = next(m for m in probe.getDeclaredMethods() if m.getName() == "broadcast")
+        with tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
+            file.write(structure.data)
+            file.flush()
+            self._broadcast = ship.invoke(
+                None, session.java_array(spark, lang.Object, [context, file.name])
+            )
+        self._counters = [context.sc().longAccumulator() for _ in range(2)]
+        arguments = session.java_array(
+            spark, lang.Object, [self._broadcast, ticket, *self._counters]
+        )
+        self._probe = probe.getConstructors()[0].newInstance(arguments)
+
+    def test(self, wires: Sequence[Column]) -> Column:
+        named = [wire.alias(f"c{i}") for i, wire in enumerate(wires)]
+        key: Any = wires[0] if len(wires) == 1 else F.struct(*named)
+        if self._broadcast is None:
+            return F.call_udf(UDF_NAME, F.lit(self._id).cast("long"), key)
+        arguments = session.scala_sequence(self._spark, [key._jc])
+        return Column(self._udf(for_sql=False).apply(arguments))
+
+    def _udf(self, for_sql: bool) -> Any:
+        boolean = session.jvm_of(self._spark).org.apache.spark.sql.types.DataTypes.BooleanType
+        return self._probe.toUdf(boolean, for_sql).withName(UDF_NAME).asNonNullable()
+
+    def register(self, name: str) -> None:
+        """For a filter of one integer column, on classic Spark."""
+        self._spark._jsparkSession.udf().register(name, self._udf(for_sql=True))
+
+    def counts(self) -> tuple[int, int] | None:
+        return (self._counters[0].sum(), self._counters[1].sum()) if self._counters else None
+
+    def release(self) -> None:
+        if self._broadcast is not None:
+            self._broadcast.destroy()
+
+
+class PandasEngine(Engine):
+    name = "pandas"
+
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool):
+        self._spark = spark
+        self._routing = structure.routing
+        self.has_arrow_udf = hasattr(F, "arrow_udf") and session.version(spark) >= (4, 1)
+        ticket = tickets.issue(spark, secret, structure.keyring, for_jvm=False)
+        if session.is_connect(spark):
+            name = f"lbf-{structure.data[-32:].hex()[:32]}.lbf"  # The MAC names the content.
+            artifacts.add(spark, name, structure.data)
+            self._shipment = Shipment(name, ticket, None)
+            return
+        context = spark.sparkContext
+        # PySpark never frees an accumulator, so make them only for someone who can read them.
+        counters = (context.accumulator(0), context.accumulator(0)) if count else None
+        self._shipment = Shipment(context.broadcast(structure.data), ticket, counters)
+
+    def test(self, wires: Sequence[Column]) -> Column:
+        keys = self._routing.keys
+        whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
+        filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
+        return self._udf(self._shipment.test_wire)(*filled, *wires[len(keys) :], whole)
+
+    def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:
+        container = pa.Array if self.has_arrow_udf else pd.Series
+        wrap = pa.array if self.has_arrow_udf else pd.Series
+
+        def lbf_probe(batches: Iterator[Any]) -> Iterator[Any]:
+            for batch in batches:
+                yield wrap(test(batch if isinstance(batch, tuple) else (batch,)))
+
+        # Spark reads the kind of UDF from these hints.
+        batches = Iterator[tuple[container, ...]]  # type: ignore[valid-type]
+        lbf_probe.__annotations__ = {"batches": batches, "return": Iterator[container]}  # type: ignore[valid-type]
+        make: Any = F.arrow_udf if self.has_arrow_udf else F.pandas_udf
+        udf: Callable[..., Column] = make(lbf_probe, BooleanType())
+        return udf
+
+    def register(self, name: str) -> None:
+        if not self.has_arrow_udf and any("timestamp" in key.type for key in self._routing.keys):
+            raise LbfError(
+                "Before Spark 4.1, timestamps reach a SQL function in local time, which would "
+                "lose rows: use `apply`."
+            )
+        self._spark.udf.register(name, self._udf(self._shipment.test_raw))
+
+    def counts(self) -> tuple[int, int] | None:
+        counters = self._shipment.counters
+        return (counters[0].value, counters[1].value) if counters else None
+
+    def release(self) -> None:
+        if not isinstance(self._shipment.source, str):
+            self._shipment.source.destroy()

@@ -1,0 +1,108 @@
+"""Plain predicates from the build keys' bounds and widest gaps, which Spark pushes to the scan."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from lbf_spark.filter.arrays import Ints, ints_of
+from lbf_spark.filter.keys import Field
+from lbf_spark.spark import columns
+from lbf_spark.spark.builder import BuildSide
+from lbf_spark.spark.joinspec import Roles
+
+Span = tuple[int, int] | tuple[str, str]
+
+_MOST_SPANS = 8
+_MIN_GAP_SHARE = 0.02
+_MAX_TEXT_BYTES = 64
+# Dates and times get predicates only from 1900 to 9999, where no calendar is rebased.
+_DAYS = (-25_567, 2_932_896)
+_LIMITS = {
+    "bigint": (-(2**63), 2**63 - 1),
+    "date": _DAYS,
+    "timestamp": (_DAYS[0] * 86_400_000_000, _DAYS[1] * 86_400_000_000),
+}
+
+
+def key_spans(side: BuildSide, worth_a_pass: bool) -> dict[int, list[Span]]:
+    """For each key column that can have them, spans that hold every build key.
+
+    Floats have none: NaN and -0.0 are ordered differently by Spark and by file statistics.
+    """
+    sample = side.sample()
+    found: dict[int, list[Span]] = {}
+    for position, field in enumerate(side.plain.keys):
+        column = sample.rows.column(position)
+        if not len(column):
+            continue
+        if field.type == "string" and sample.is_whole:
+            spans = _text_spans(column)
+        elif field.type in _LIMITS and (sample.is_whole or worth_a_pass):
+            spans = _spans(np.sort(ints_of(column)))
+            if not sample.is_whole:
+                spans = _widened(side, position, spans)
+            low, high = _LIMITS[field.type]
+            if not spans or int(spans[0][0]) < low or int(spans[-1][1]) > high:
+                continue
+        else:
+            continue
+        if spans:
+            found[position] = spans
+    return found
+
+
+def _spans(ordered: Ints) -> list[Span]:
+    gaps = np.diff(ordered).view(np.uint64)  # A gap can pass 2^63.
+    widest = np.argsort(gaps)[-(_MOST_SPANS - 1) :]
+    least = max(2.0, _MIN_GAP_SHARE * (int(ordered[-1]) - int(ordered[0])))
+    ends = np.sort(widest[gaps[widest] >= least])
+    lows, highs = ordered[np.append(0, ends + 1)], ordered[np.append(ends, -1)]
+    return list(zip(lows.tolist(), highs.tolist(), strict=True))
+
+
+def _widened(side: BuildSide, position: int, guessed: list[Span]) -> list[Span]:
+    """A sample only suggests where the gaps are. Ask all the keys for the true bounds."""
+    key = F.col(f"c{position}")
+    middles = [(int(a[1]) + int(b[0])) // 2 for a, b in pairwise(guessed)]
+    cell = sum(((key > middle).cast("int") for middle in middles), F.lit(0))
+    bounds = side.frame.groupBy(cell.alias("cell")).agg(F.min(key), F.max(key)).collect()
+    return sorted((low, high) for _, low, high in bounds)
+
+
+def _text_spans(column: pa.ChunkedArray) -> list[Span]:
+    few = pc.unique(column.slice(0, 1000))
+    if len(few) <= _MOST_SPANS and len(few := pc.unique(column)) <= _MOST_SPANS:
+        pairs = [(value, value) for value in sorted(few.to_pylist())]
+    else:
+        pairs = [tuple(pc.min_max(column).as_py().values())]
+    try:
+        fits = all(len(value) <= _MAX_TEXT_BYTES for pair in pairs for value in pair)
+        return [(low.decode(), high.decode()) for low, high in pairs] if fits else []
+    except UnicodeDecodeError:
+        return []
+
+
+def predicate(roles: Roles, spans: dict[int, list[Span]]) -> Column | None:
+    conditions = []
+    for position, column_spans in spans.items():
+        key, field = roles.probe_keys[position], roles.fields[position]
+        if key.type.startswith("char") or (field.type == "bigint" and "decimal" in key.type):
+            continue  # Spark would pad or rescale the literals.
+        inside = [
+            key.column.between(*(_literal(end, field) for end in span)) for span in column_spans
+        ]
+        conditions.append(
+            columns.any_of([key.column.isNull()] * roles.null_safe[position] + inside)
+        )
+    return columns.all_of(conditions) if conditions else None
+
+
+def _literal(value: int | str, field: Field) -> Column:
+    convert = {"date": F.date_from_unix_date, "timestamp": F.timestamp_micros}.get(field.type)
+    return convert(F.lit(value)) if convert else F.lit(value)

@@ -1,0 +1,166 @@
+"""Bring bounded amounts of a wire frame to the driver."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lbf_spark.filter.arrays import Ints
+from lbf_spark.filter.keys import Field, canonical, check_length
+from lbf_spark.filter.samples import SAMPLE_ROWS
+from lbf_spark.spark import session
+
+DRIVER_ROWS = 1_000_000  # Up to here, collecting beats starting Python workers and a shuffle.
+DRIVER_BYTES = 64 << 20
+_HEAD_ROWS = 512
+_HEADS = 16
+_INLINE_HASHES = 8192
+
+
+def _rows(table: pa.Table | None, fields: Sequence[Field]) -> pa.Table:
+    if table is None:
+        return canonical([pa.array([], pa.binary() if f.is_bytes else pa.int64()) for f in fields])
+    return canonical(table.columns[: len(fields)])
+
+
+def collect(frame: DataFrame, fields: Sequence[Field]) -> pa.Table:
+    return _rows(session.to_arrow(frame), fields)
+
+
+def _key_hash(key_count: int, *salt: Column) -> Column:
+    """Only ever picks rows for a sample, so it need not be keyed."""
+    return F.xxhash64(*salt, *(f"c{i}" for i in range(key_count)))
+
+
+@dataclass(frozen=True)
+class Size:
+    rows: int
+    row_bytes: float
+
+    @classmethod
+    def of(cls, frame: DataFrame, fields: Sequence[Field], key_count: int) -> Size:
+        lengths = {
+            i: F.length(f"c{i}") for i, f in enumerate(fields) if f.is_text or f.type == "binary"
+        }
+        total = sum(lengths.values(), F.lit(0))
+        key_length = sum((length for i, length in lengths.items() if i < key_count), F.lit(0))
+        measures = [F.count(F.lit(1)), F.avg(total), F.max(key_length)]
+        rows, *rest = frame.agg(*measures[: 3 if lengths else 1]).collect()[0]
+        average, longest = (value or 0 for value in rest or (0, 0))
+        check_length(longest)
+        return cls(rows, 8 * len(fields) + average)
+
+    @property
+    def fits_driver(self) -> bool:
+        return self.rows <= DRIVER_ROWS and self.rows * self.row_bytes <= DRIVER_BYTES
+
+    def sample_fraction(self, rows: int) -> float:
+        return min(1.0, min(rows, DRIVER_BYTES / self.row_bytes) / max(self.rows, 1))
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """Probe rows, and their keys' hashes by which to look for them among the build keys."""
+
+    rows: pa.Table
+    hashes: Ints
+    heads: tuple[int, ...] = ()  # When the rows are the starts of partitions: how many of each.
+
+    @classmethod
+    def of(
+        cls, table: pa.Table | None, fields: Sequence[Field], heads: tuple[int, ...] = ()
+    ) -> Traffic:
+        hashes = np.empty(0, np.int64) if table is None else table.column(len(fields)).to_numpy()
+        return cls(_rows(table, fields), np.unique(hashes), heads)
+
+
+def uniform_traffic(frame: DataFrame, fields: Sequence[Field], key_count: int) -> Traffic:
+    """A fair sample, as honest rates need. It reads these columns of the whole probe."""
+    size = Size.of(frame, fields, 0)
+    sample = frame.sample(fraction=size.sample_fraction(SAMPLE_ROWS), seed=0)
+    return Traffic.of(session.to_arrow(sample.select("*", _key_hash(key_count))), fields)
+
+
+def partition_heads(frame: DataFrame, fields: Sequence[Field]) -> tuple[Traffic, int]:
+    """The first rows of a few evenly spread partitions, and the number of partitions."""
+    spark = frame.sparkSession
+    hashed = frame.select("*", _key_hash(len(fields)).alias("hash"))
+    if session.is_connect(spark):  # It can't address partitions.
+        table = session.to_arrow(hashed.limit(_HEAD_ROWS * 4))
+        return Traffic.of(table, fields, (len(table),) if table else ()), 1
+
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    # A limit is a global limit over a per-partition one. Only the second is wanted.
+    per_partition = hashed.limit(_HEAD_ROWS)._jdf.queryExecution().analyzed().child()
+    jvm = session.jvm_of(spark)
+    sql = jvm.org.apache.spark.sql
+    dataset = sql.classic.Dataset if session.version(spark) >= (4, 0) else sql.Dataset
+    rdd = dataset.ofRows(spark._jsparkSession, per_partition).toArrowBatchRdd().toJavaRDD()
+    partitions = rdd.getNumPartitions()
+    chosen = np.unique(np.linspace(0, partitions - 1, min(partitions, _HEADS)).astype(int)).tolist()
+    schema = to_arrow_schema(hashed.schema)
+    batches = [
+        pa.ipc.read_record_batch(pa.py_buffer(bytes(batch)), schema)
+        for head in rdd.collectPartitions(session.java_array(spark, jvm.int, chosen))
+        for batch in head
+    ]
+    table = pa.Table.from_batches(batches) if batches else None
+    return Traffic.of(table, fields, tuple(map(len, batches))), partitions
+
+
+@dataclass(frozen=True)
+class KeySample:
+    rows: pa.Table  # Uniform over the distinct keys
+    key_count: int  # Estimated, unless `rows` is all of them
+    members: pa.Table  # Every key that the traffic sample holds, and maybe more
+    is_whole: bool
+
+    @classmethod
+    def whole(cls, rows: pa.Table) -> KeySample:
+        return cls(rows, len(rows), rows, True)
+
+
+def sample_keys(
+    frame: DataFrame,
+    fields: Sequence[Field],
+    key_count: int,
+    size: Size,
+    traffic: Traffic | None,
+    rows: int,
+) -> KeySample:
+    """About `rows` distinct keys, picked by hash so that a key's repeats don't count."""
+    fraction = size.sample_fraction(rows)
+    draw = F.pmod(_key_hash(key_count, F.lit(random.getrandbits(31))), F.lit(1 << 40))
+    marked = _mark_members(frame, key_count, traffic)
+    while True:
+        picked = marked.withColumn("picked", draw < int(fraction * (1 << 40)))
+        table = session.to_arrow(picked.where(F.col("picked") | F.col("member")).distinct())
+        sample = _rows(table and table.filter(table.column("picked")), fields)
+        if len(sample) >= size.sample_fraction(rows) * size.rows / 8 or fraction == 1:
+            return KeySample(
+                sample, round(len(sample) / fraction), _rows(table, fields), fraction == 1
+            )
+        # Keys repeat a lot, so there are fewer than the rows suggested.
+        wanted = size.sample_fraction(rows) * size.rows
+        fraction = min(1.0, fraction * wanted / (len(sample) + 10))
+
+
+def _mark_members(frame: DataFrame, key_count: int, traffic: Traffic | None) -> DataFrame:
+    if traffic is None or not len(traffic.hashes):
+        return frame.withColumn("member", F.lit(False))
+    hashed = frame.withColumn("hash", _key_hash(key_count))
+    if len(traffic.hashes) <= _INLINE_HASHES:
+        listed = ",".join(f"{value}L" for value in traffic.hashes.tolist())
+        return hashed.withColumn("member", F.expr(f"hash IN ({listed})")).drop("hash")
+    source: Any = pd.DataFrame({"hash": traffic.hashes})
+    wanted = frame.sparkSession.createDataFrame(source).withColumn("member", F.lit(True))
+    return hashed.join(F.broadcast(wanted), "hash", "left").drop("hash")

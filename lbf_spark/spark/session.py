@@ -1,0 +1,179 @@
+"""What differs between classic Spark, Spark Connect and their versions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import pyarrow as pa
+from pyspark import inheritable_thread_target
+from pyspark.sql import DataFrame, SparkSession
+
+from lbf_spark import errors
+from lbf_spark.errors import LbfError, suggest
+from lbf_spark.filter.options import CONF_NAMES, CONF_PREFIX
+from lbf_spark.filter.progress import Progress
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+_OUR_ERROR = re.compile(r"(?:lbf_spark\.errors\.(\w+)|lbfspark\.LbfException): (.+)")
+_DESCRIPTION = "spark.job.description"
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+def version(spark: SparkSession) -> tuple[int, ...]:
+    return tuple(int(part) for part in re.findall(r"\d+", spark.version)[:2])
+
+
+def active() -> SparkSession | None:
+    try:
+        return SparkSession.active()
+    except Exception:  # The class differs by version.
+        return None
+
+
+def jvm_of(spark: SparkSession) -> Any:
+    return spark._jvm
+
+
+def hadoop_conf(spark: SparkSession) -> Any:
+    return spark._jsparkSession.sessionState().newHadoopConf()
+
+
+def each(sequence: Any) -> list[Any]:
+    """A Scala sequence's items."""
+    return [sequence.apply(i) for i in range(sequence.size())]
+
+
+def scala_sequence(spark: SparkSession, items: list[Any]) -> Any:
+    return jvm_of(spark).PythonUtils.toSeq(items)
+
+
+def java_array(spark: SparkSession, kind: Any, items: list[Any]) -> Any:
+    gateway: Any = spark.sparkContext._gateway
+    array = gateway.new_array(kind, len(items))
+    for position, item in enumerate(items):
+        array[position] = item
+    return array
+
+
+def require_frame(value: object, name: str) -> None:
+    if not (hasattr(type(value), "sparkSession") and hasattr(type(value), "isStreaming")):
+        kind = f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
+        raise LbfError(f"{name} must be a Spark DataFrame, not {kind}.")
+
+
+def settings(spark: SparkSession | None) -> dict[str, str]:
+    """The `spark.lbf.*` properties, by option name."""
+    if spark is None:
+        return {}
+    if is_connect(spark):
+        from pyspark.sql.connect import proto
+
+        request = proto.ConfigRequest
+        operation = request.Operation(get_all=request.GetAll(prefix=CONF_PREFIX))
+        pairs = dict(spark.client.config(operation).pairs)
+        found = {key.removeprefix(CONF_PREFIX): value or "" for key, value in pairs.items()}
+    else:
+        keys = spark._jsparkSession.conf().getAll().keys().mkString("\n").split("\n")
+        found = {
+            key.removeprefix(CONF_PREFIX): spark.conf.get(key) or ""
+            for key in keys
+            if key.startswith(CONF_PREFIX)
+        }
+    # A property that `spark.lbf.secret=conf:...` points at, or could, is no option.
+    found = {name: value for name, value in found.items() if not name.startswith("secret.")}
+    for name in found:
+        if name not in CONF_NAMES:
+            hint = suggest(name, CONF_NAMES, prefix=CONF_PREFIX)
+            raise LbfError(f"Unknown property {CONF_PREFIX}{name}: {hint}")
+    return found
+
+
+def cores(spark: SparkSession) -> int:
+    if is_connect(spark):  # A range is split by the default parallelism.
+        splits = re.search(r"splits=(\d+)", explain(spark.range(1), "simple"))
+        return int(splits[1]) if splits else 1
+    return spark.sparkContext.defaultParallelism
+
+
+def to_arrow(frame: DataFrame) -> pa.Table | None:
+    """The frame's rows, or None when it has none."""
+    if is_connect(frame.sparkSession):
+        table = frame._to_table()[0]  # type: ignore[operator]
+        return table if len(table) else None
+    batches = [batch for batch in frame._collect_as_arrow() if len(batch)]  # type: ignore[operator]
+    return pa.Table.from_batches(batches) if batches else None
+
+
+def explain(frame: DataFrame, mode: str) -> str:
+    spark = frame.sparkSession
+    if is_connect(spark):
+        return str(frame._explain_string(mode=mode))  # type: ignore[operator]
+    return str(jvm_of(spark).PythonSQLUtils.explainString(frame._jdf.queryExecution(), mode))
+
+
+def progress(spark: SparkSession) -> Progress:
+    """Steps that also label their jobs in the Spark UI."""
+    if is_connect(spark):
+        return Progress()
+    context = spark.sparkContext
+
+    @contextmanager
+    def label(step: str) -> Iterator[None]:
+        before = context.getLocalProperty(_DESCRIPTION)
+        context.setLocalProperty(_DESCRIPTION, f"lbf-spark: {step}")
+        try:
+            yield
+        finally:
+            context.setLocalProperty(_DESCRIPTION, before)  # type: ignore[arg-type]
+
+    return Progress(label)
+
+
+def side_by_side(
+    spark: SparkSession, first: Callable[[], A], second: Callable[[], B]
+) -> tuple[A, B]:
+    """Run two actions at once, both in the caller's job group."""
+    takes_session = is_connect(spark) or version(spark) >= (4, 0)
+    inherit: Any = inheritable_thread_target(spark) if takes_session else inheritable_thread_target
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(inherit(second))
+        return first(), other.result()
+
+
+def our_error(error: BaseException) -> LbfError | None:
+    """An error of ours from inside the stack trace that an executor sent back."""
+    match = _OUR_ERROR.search(str(error))
+    return getattr(errors, match[1] or "", LbfError)(match[2]) if match else None
+
+
+@contextmanager
+def executor_errors() -> Iterator[None]:
+    try:
+        yield
+    except LbfError:
+        raise
+    except Exception as error:
+        if ours := our_error(error):
+            raise ours from None
+        raise
+
+
+def gist(error: BaseException) -> str:
+    """One line of an error from Spark, without its stack trace."""
+    text = str(error)
+    cause = getattr(error, "java_exception", None)
+    if cause is not None:
+        while cause.getCause() is not None:
+            cause = cause.getCause()
+        text = cause.getMessage() or cause.toString()
+    lines = text.strip().splitlines() or [type(error).__name__]
+    return re.sub(r" SQLSTATE: .*", "", lines[0]).rstrip(".;")[:500]
