@@ -20,7 +20,7 @@ from lbf_spark.filter.progress import Progress
 from lbf_spark.filter.report import Metrics, Report
 from lbf_spark.filter.routing import Routing
 from lbf_spark.filter.structure import Structure
-from lbf_spark.secret import DEFAULT_VARIABLE, KEYGEN_HINT, Secret, SecretSource, resolve
+from lbf_spark.secret import HOW_TO_SET, Secret, SecretSource, resolve
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
     from lbf_spark.spark.probing import Deployment
 
     On = str | list[str] | dict[str, str] | Column | list[Column] | None
-
-_HOW_TO_SET = f"set {DEFAULT_VARIABLE} or pass secret= ({KEYGEN_HINT})"
 
 
 class Filter:
@@ -96,7 +94,7 @@ class Filter:
         """
         if self._secret.is_throwaway:
             raise SecretError(
-                f"This filter has a throwaway secret and could never be opened: {_HOW_TO_SET}, "
+                f"This filter has a throwaway secret and could never be opened: {HOW_TO_SET}, "
                 "and build it again."
             )
         location = os.fspath(path)
@@ -300,7 +298,7 @@ def _opened(data: bytes, source: SecretSource | None) -> Filter:
     salt = fileformat.read_salt(data, len(data))
     _, secret = _options_and_secret(_active_session(), {"secret": source})
     if secret.is_throwaway:
-        raise SecretError(f"A filter opens only with the secret that built it: {_HOW_TO_SET}.")
+        raise SecretError(f"A filter opens only with the secret that built it: {HOW_TO_SET}.")
     return Filter(Structure.open(data, Keyring.derive(secret, salt)), secret, {})
 
 

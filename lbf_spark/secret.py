@@ -16,6 +16,7 @@ DEFAULT_VARIABLE = "LBF_SECRET"
 MIN_BYTES = 32
 MAX_BYTES = 65_536
 KEYGEN_HINT = "make one with `lbf-spark keygen`"
+HOW_TO_SET = f"set {DEFAULT_VARIABLE} or give a secret reference ({KEYGEN_HINT})"
 
 SecretSource = str | Callable[[], str | bytes]
 Readers = Mapping[str, Callable[[str], bytes]]

@@ -6,7 +6,7 @@ import logging
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -240,6 +240,17 @@ class JoinPlan:
         if not (self._deployment and self._candidate):
             return None
         return Metrics.of(self._deployment.counts(), row_width(self._candidate.roles.probe))
+
+    def to_dict(self) -> dict[str, Any]:
+        report, metrics = self.report, self.metrics
+        shown = {
+            name: getattr(self, name)
+            for name in ("decision", "side", "engine", "reason", "estimates")
+        }
+        return shown | {
+            "filter": report and report.to_dict(),
+            "metrics": metrics and asdict(metrics),
+        }
 
     def _card(self) -> Card:
         decision = f"filter the {self.side} side" if self.side else "plain join"

@@ -24,6 +24,13 @@ _PRUNABLE = {
 }
 
 
+def prunable_sides(how: str) -> tuple[str, ...]:
+    kind = str(how).lower().replace("_", "")
+    if kind not in _PRUNABLE:
+        raise LbfError(f"how can't be {how!r}: {suggest(kind, _PRUNABLE)}")
+    return _PRUNABLE[kind]
+
+
 @dataclass(frozen=True)
 class Roles:
     """One way round: which side is pruned, and the keys on each."""
@@ -39,8 +46,8 @@ class Roles:
     def probe_wires(self) -> list[Column]:
         return list(map(columns.key_wire, self.probe_keys, self.fields))
 
-    def build_rows(self, build: DataFrame, fields: tuple[Field, ...] | None = None) -> DataFrame:
-        wires = list(map(columns.key_wire, self.build_keys, fields or self.fields))
+    def build_rows(self, build: DataFrame) -> DataFrame:
+        wires = list(map(columns.key_wire, self.build_keys, self.fields))
         return columns.wire_frame(build, wires, len(wires))
 
     def or_null(self, condition: Column) -> Column:
@@ -58,10 +65,7 @@ class JoinSpec:
         session.require_frame(left, "left")
         session.require_frame(right, "right")
         self.how = "inner" if how is None else how
-        kind = str(self.how).lower().replace("_", "")
-        if kind not in _PRUNABLE:
-            raise LbfError(f"how can't be {how!r}: {suggest(kind, _PRUNABLE)}")
-        self.prunable = _PRUNABLE[kind]
+        self.prunable = prunable_sides(self.how)
         self.frames = {"left": left, "right": right}
         self.on = _pairs(left, right, on) if isinstance(on, dict) else _checked(left, right, on)
         try:

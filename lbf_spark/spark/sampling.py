@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from lbf_spark.filter.arrays import Ints
 from lbf_spark.filter.keys import Field, canonical, check_length
 from lbf_spark.filter.samples import SAMPLE_ROWS
-from lbf_spark.spark import session
+from lbf_spark.spark import columns, session
 
 DRIVER_ROWS = 1_000_000  # Up to here, collecting beats starting Python workers and a shuffle.
 DRIVER_BYTES = 64 << 20
@@ -33,6 +33,17 @@ def _rows(table: pa.Table | None, fields: Sequence[Field]) -> pa.Table:
 
 def collect(frame: DataFrame, fields: Sequence[Field]) -> pa.Table:
     return _rows(session.to_arrow(frame), fields)
+
+
+def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) -> pa.Table:
+    """All the distinct keys in these columns. Text, as from a CSV file, is parsed."""
+    wires = []
+    for name, field in zip(names, fields, strict=True):
+        key = columns.find(frame, name, "The keys")
+        if key.type == "string" and not field.is_text:
+            key = columns.Typed(name, key.column.cast(field.type), field.type)
+        wires.append(columns.key_wire(key, field))
+    return collect(columns.wire_frame(frame, wires, len(wires)).distinct(), fields)
 
 
 def _key_hash(key_count: int, *salt: Column) -> Column:

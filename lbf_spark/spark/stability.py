@@ -108,9 +108,10 @@ def _is_written_once(frame: DataFrame) -> bool:
         conf.get(f"spark.sql.files.ignore{kind}Files") != "false" for kind in ("Missing", "Corrupt")
     ):
         return False
-    java = session.jvm_of(frame.sparkSession).java
-    files = java.util.Arrays.toString(frame._jdf.inputFiles())[1:-1]  # One call, however many.
-    return all(_WRITTEN_ONCE.search(path) for path in files.split(", ") if path)
+    scala = session.jvm_of(frame.sparkSession).scala
+    # `frame.inputFiles()` makes a call to the JVM for each file.
+    files = scala.Predef.genericWrapArray(frame._jdf.inputFiles()).mkString("\n")
+    return all(map(_WRITTEN_ONCE.search, files.splitlines()))
 
 
 def _from_text(frame: DataFrame) -> Stability:

@@ -63,6 +63,9 @@ def read_filter(spark: SparkSession, path: str) -> bytes:
 
 def read_start(spark: SparkSession, path: str, count: int) -> bytes:
     system, source = locate(spark, path)
+    if source.toUri().getScheme() == "file":  # Py4J moves bytes slowly.
+        with Path(source.toUri().getPath()).open("rb") as file:
+            return file.read(count)
     stream = system.open(source)
     try:
         utilities = session.jvm_of(spark).org.apache.commons.io.IOUtils

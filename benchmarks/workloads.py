@@ -1,0 +1,107 @@
+"""The joins that joins.py times. Data is written once; sizes follow the TPC-H scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from common import tpch
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+FOUR_MONTHS = "o_orderdate >= DATE'1995-01-01' AND o_orderdate < DATE'1995-05-01'"  # 5% of orders
+
+
+@dataclass(frozen=True)
+class Workload:
+    probe: DataFrame
+    build: DataFrame
+    probe_key: str
+    build_key: str
+    contenders: tuple[str, ...]
+
+
+class Workloads:
+    def __init__(self, spark: SparkSession, folder: Path, scale: float) -> None:
+        self.spark = spark
+        self.scale = scale
+        self.folder = tpch(folder, scale)
+        self.lineitem = spark.read.parquet(str(self.folder / "lineitem"))
+        self.orders = spark.read.parquet(str(self.folder / "orders"))
+
+    def _saved(self, name: str, make: Callable[[], DataFrame], *partition_by: str) -> DataFrame:
+        path = self.folder / name
+        if not (path / "_SUCCESS").exists():
+            make().write.parquet(str(path), mode="overwrite", partitionBy=list(partition_by))
+        return self.spark.read.parquet(str(path))
+
+    def scattered(self) -> Workload:
+        contenders = ("plain", "spark", "jvm", "jvm stored", "pandas", "pandas ready", "lookup UDF")
+        build = self.orders.where(FOUR_MONTHS)
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders)
+
+    def ranges(self) -> Workload:
+        """Three batches of orders. Spark would copy a predicate on the key itself to the probe."""
+
+        def in_batches() -> DataFrame:
+            return self.orders.withColumn(
+                "batch", F.floor(F.col("o_orderkey") / (1e5 * self.scale))
+            )
+
+        build = self._saved("orders-batched", in_batches).where("batch IN (6, 27, 48)")
+        contenders = ("plain", "spark", "jvm", "pandas")
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders)
+
+    def dimension(self) -> Workload:
+        """At scale 3: 40M users with scattered ids, of whom just over 10M are active in a day."""
+        users = int(self.scale * 40_000_000 / 3)
+
+        def user_table() -> DataFrame:
+            return self.spark.range(users, numPartitions=16).selectExpr(
+                "xxhash64(id) AS user_id",
+                "concat('user', id) AS name",
+                "concat('country-', pmod(hash(id, 1), 200)) AS country",
+                "concat('device-model-', pmod(hash(id, 2), 5000)) AS device",
+                "concat('locale-', pmod(hash(id, 3), 60)) AS locale",
+                "concat('campaign-', pmod(hash(id, 4), 900)) AS campaign",
+                "date_add(DATE'2015-01-01', pmod(hash(id, 5), 3650)) AS joined",
+                "date_add(DATE'2024-01-01', pmod(hash(id, 6), 365)) AS last_seen",
+                "pmod(hash(id, 7), 80) AS age",
+                "pmod(hash(id, 8), 10000) / 100 AS spend",
+                "pmod(xxhash64(id, 9), 1000) AS friends",
+                "pmod(xxhash64(id, 10), 50000) AS minutes",
+            )
+
+        def fact_table() -> DataFrame:
+            return self.spark.range(int(users * 0.6), numPartitions=8).selectExpr(
+                f"xxhash64(pmod(xxhash64(id, 11), {users})) AS player_id",
+                "pmod(hash(id, 12), 3600) AS seconds",
+                "id % 2 AS day",
+            )
+
+        facts = self._saved("facts", fact_table, "day").where("day = 1")
+        contenders = ("plain", "spark", "spark enlarged", "jvm", "pandas")
+        return Workload(self._saved("users", user_table), facts, "user_id", "player_id", contenders)
+
+    def strings(self) -> Workload:
+        def as_text(frame: DataFrame, key: str) -> Callable[[], DataFrame]:
+            return lambda: frame.withColumn(key, F.md5(F.col(key).cast("string")))
+
+        probe = self._saved("lineitem-text", as_text(self.lineitem, "l_orderkey"))
+        build = self._saved("orders-text", as_text(self.orders, "o_orderkey")).where(FOUR_MONTHS)
+        return Workload(
+            probe, build, "l_orderkey", "o_orderkey", ("plain", "spark", "jvm", "pandas")
+        )
+
+    def all_match(self) -> Workload:
+        build = self.orders.where("o_orderdate >= DATE'1992-02-01'")
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", ("plain", "jvm"))
+
+    def narrow(self) -> Workload:
+        probe = self.lineitem.select("l_orderkey", "l_quantity", "l_extendedprice")
+        contenders = ("plain", "spark", "jvm", "pandas")
+        return Workload(
+            probe, self.orders.where(FOUR_MONTHS), "l_orderkey", "o_orderkey", contenders
+        )
+
+
+NAMES = ["scattered", "ranges", "dimension", "strings", "all_match", "narrow"]

@@ -1,0 +1,1 @@
+"""The paper's games, attacks and formulas, run in this process on filters that you built."""

@@ -1,0 +1,81 @@
+"""One Spark session for the whole run. LBF_TEST_SPARK picks local, cluster or connect."""
+
+import os
+import sys
+
+import pytest
+from support import MODE, SECRET
+
+os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, LBF_TEST_SECRET=SECRET)
+os.environ.pop("LBF_SECRET", None)
+
+
+def pytest_collection_modifyitems(config, items):
+    def applies(item):
+        if item.get_closest_marker("cluster"):
+            return MODE == "cluster"
+        return not (MODE == "connect" and item.get_closest_marker("classic"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not applies(item)])
+    items[:] = filter(applies, items)
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    import pyspark
+    from pyspark.sql import SparkSession
+
+    home = tmp_path_factory.mktemp("spark")
+    builder = SparkSession.builder.config(
+        map={
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.autoBroadcastJoinThreshold": "-1",
+            "spark.sql.warehouse.dir": str(home / "warehouse"),
+            "spark.ui.showConsoleProgress": "false",
+            # Queries here are tiny, so the optimising compiler only takes a core from them.
+            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+            "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        }
+    )
+    if MODE == "connect":
+        session = builder.remote("local[2]").getOrCreate()
+    elif MODE == "cluster":
+        from pyspark.find_spark_home import _find_spark_home
+
+        # A pip-installed Spark has no RELEASE file, from which a worker would learn this.
+        scala = "2.12" if pyspark.__version__ < "4" else "2.13"
+        os.environ.update(SPARK_HOME=_find_spark_home(), SPARK_SCALA_VERSION=scala)
+        session = builder.master("local-cluster[2,1,1024]").getOrCreate()
+    else:
+        session = builder.master("local[2]").getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def conf(spark):
+    """Set session properties for one test."""
+    before = {}
+
+    def set_all(settings):
+        for key, value in settings.items():
+            before.setdefault(key, spark.conf.get(key, None))
+            spark.conf.set(key, value)
+
+    yield set_all
+    for key, value in before.items():
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
+@pytest.fixture(params=["jvm", "pandas"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def distributed(monkeypatch):
+    """Send a few thousand keys down the path meant for millions."""
+    monkeypatch.setattr("lbf_spark.spark.sampling.DRIVER_ROWS", 10)
+    monkeypatch.setattr("lbf_spark.spark.builder.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("lbf_spark.spark.builder.COUNTING_SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 4000)

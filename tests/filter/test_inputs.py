@@ -1,0 +1,136 @@
+import pickle
+from datetime import date, datetime, timezone
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from support import REFERENCE, SECRET
+
+import lbf_spark as lbf
+from lbf_spark.filter.options import Options
+
+pytestmark = pytest.mark.short
+BIG = 2**53 + 1
+
+
+def exact(keys):
+    return lbf.from_keys(keys, fpr=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("keys", "others"),
+    [
+        ([0, -(2**63), 2**63 - 1, BIG], [1, BIG - 1]),
+        (["", "a", "a\0", "é", "x" * 60_000], ["\0", "A", "x" * 59_999, "x" * 70_000]),
+        ([b"", b"\xff\0"], [b"\xff"]),
+        ([date(1, 1, 1), date(2024, 2, 29)], [date(2024, 3, 1)]),
+        (
+            [datetime(2024, 1, 1, tzinfo=timezone.utc)],
+            [datetime(2024, 1, 1, 1, tzinfo=timezone.utc)],
+        ),
+        ([Decimal("2.50"), Decimal("-1.25")], [Decimal("2.51")]),
+        ([True], [False]),
+        ([("ab", "c", 1)], [("a", "bc", 1), ("ab", "c", None)]),
+    ],
+    ids=["int", "str", "bytes", "date", "timestamp", "decimal", "bool", "tuple"],
+)
+def test_each_key_type(keys, others):
+    assert exact(keys).contains(keys + others).tolist() == [True] * len(keys) + [False] * len(
+        others
+    )
+
+
+def test_floats_have_one_zero_and_one_nan():
+    other_nan = np.array([0xFFF8000000000001], np.uint64).view(np.float64)[0]
+    assert exact([0.0, np.nan]).contains(np.array([-0.0, other_nan, 1.0])).tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        list,
+        tuple,
+        iter,
+        lambda v: pd.Series(v, dtype="Int64"),
+        pa.array,
+        lambda v: pa.chunked_array([v[:1], v[1:]]),
+    ],
+)
+def test_containers_and_nulls(container):
+    built = exact(container([BIG, None, 7]))
+    assert built.contains(container([7, None, BIG, BIG - 1])).tolist() == [1, 0, 1, 0]
+
+
+@pytest.mark.parametrize("dtype", ["object", "string", "category", "str"])
+def test_pandas_strings(dtype):
+    assert exact(np.array(["a\0b", "c"])).contains(
+        pd.Series(["a\0b", "a"], dtype=dtype)
+    ).tolist() == [1, 0]
+
+
+def test_named_columns_are_matched_by_name():
+    built = exact(pd.DataFrame({"a": [1], "b": [2]}))
+    assert built.contains({"b": [2, 1], "a": [1, 2]}).tolist() == [1, 0]
+
+
+def test_no_keys():
+    assert not lbf.from_keys([]).contains(np.arange(1000)).any()
+    assert lbf.from_keys([(1, "a")]).contains([]).tolist() == []
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: exact([1]).contains(["1"]), "holds bigint and got string"),
+        (lambda: exact([1]).contains([1.0]), "use Int64"),
+        (lambda: exact([1]).contains(np.array([2**63], np.uint64)), "doesn't fit"),
+        (lambda: exact([1, "a"]), "single type"),
+        (lambda: exact("abc"), "must be a collection"),
+        (lambda: exact([(1, 2), (3,)]), "one length"),
+        (lambda: exact(["x" * 65_537]), "limit is 65,536"),
+        (lambda: lbf.from_keys([1], frp=0.1), "did you mean 'fpr'"),
+        (lambda: lbf.from_keys([1], fpr=0), "fpr must be"),
+        (lambda: lbf.from_keys([1], fpr=0.1, max_bytes=99), "give one"),
+        (lambda: lbf.from_keys([1], fpr=0.1, worst_case_fpr=0.01), "below fpr"),
+        (lambda: lbf.from_keys([1], backup="blom"), "did you mean 'bloom'"),
+        (lambda: lbf.from_keys([1], model="tree"), "classifier instance"),
+        (lambda: lbf.from_keys([1], regions=65), "1 to 64"),
+        (lambda: lbf.from_keys([1], secret="env:LBF_UNSET"), "LBF_UNSET is not set.*keygen"),
+        (lambda: lbf.from_keys([1], secret="file:/no/such"), "can't be read.*keygen"),
+        (lambda: lbf.from_keys([1], secret=lambda: "short"), "too short.*keygen"),
+        (lambda: lbf.from_keys([1]).save("never-written"), "throwaway"),
+        (lambda: pickle.dumps(lbf.from_keys([1])), "env: or file:"),
+    ],
+)
+def test_bad_input_names_cause_and_cure(call, message):
+    with pytest.raises(lbf.LbfError, match=message):
+        call()
+
+
+def test_a_pasted_secret_or_a_failing_callable_is_not_echoed():
+    def failing():
+        raise ValueError(SECRET)
+
+    for source in (SECRET, failing):
+        with pytest.raises(lbf.LbfError) as refusal:
+            lbf.from_keys([1], secret=source)
+        assert SECRET not in str(refusal.value)
+        assert refusal.value.__context__ is None
+
+
+def test_one_secret_opens_a_filter_by_any_route(tmp_path, monkeypatch):
+    (tmp_path / "secret").write_bytes(SECRET.encode() + b"\r\n")
+    built = lbf.from_keys([5], secret=REFERENCE)
+    built.save(tmp_path / "f")
+    monkeypatch.setenv("LBF_SECRET", SECRET)
+    for source in (None, f"file:{tmp_path}/secret", lambda: SECRET):
+        assert lbf.load(tmp_path / "f", secret=source).contains([5]).all()
+    assert pickle.loads(pickle.dumps(built)).contains([5]).all()
+
+
+def test_an_argument_wins_over_a_property():
+    conf = {"max_bytes": "8m", "model": "none", "features": "a, b"}
+    assert Options.of({"model": "auto"}, conf) == Options(max_bytes=8 << 20, features=("a", "b"))
+    assert Options.of({"fpr": 0.2, "features": None}, conf) == Options(fpr=0.2, model=None)

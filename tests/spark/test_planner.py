@@ -1,0 +1,158 @@
+"""Decisions, and what the filter does to Spark's plan."""
+
+import re
+
+import pytest
+from pyspark.sql import functions as F
+from support import assert_filtered, checked_join, physical_plan
+
+import lbf_spark as lbf
+
+ROWS = 20_000_000  # Never read in full: a plan only samples.
+WIDE = [f"concat('text', id + {i}) AS text{i}" for i in range(8)]
+
+
+def wide(spark, key="id", partitions=4):
+    return spark.range(ROWS, numPartitions=partitions).selectExpr(f"{key} AS k", *WIDE)
+
+
+def keys(spark, *span):
+    return spark.range(*span).selectExpr("id AS k")
+
+
+@pytest.fixture(scope="module")
+def stored(spark, tmp_path_factory):
+    path = str(tmp_path_factory.mktemp("tables") / "sorted")
+    frame = spark.range(40_000, numPartitions=4).selectExpr(
+        "id AS k", "id % 9 AS a", "id * 2 AS b", "int(id / 10000) AS part"
+    )
+    frame.write.option("parquet.block.size", 8192).partitionBy("part").parquet(path)
+    return spark.read.parquet(path)
+
+
+def records_read(spark, action):
+    context = spark.sparkContext
+    context.setJobGroup(
+        group := f"read-{id(action)}-{context._jsc.sc().dagScheduler().numTotalJobs()}", ""
+    )
+    action()
+    context._jsc.clearJobGroup()
+    context._jsc.sc().listenerBus().waitUntilEmpty()
+    tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
+    stages = {
+        s for job in tracker.getJobIdsForGroup(group) for s in tracker.getJobInfo(job).stageIds
+    }
+    return sum(store.lastStageAttempt(stage).inputRecords() for stage in stages)
+
+
+@pytest.mark.short
+def test_it_filters_the_larger_side_when_few_rows_match(spark):
+    plan = lbf.plan_join(keys(spark, 0, 10**6, 20), wide(spark, "pmod(hash(id), 1000000)"), "k")
+    assert (plan.decision, plan.side, plan.engine) == ("filter", "right", "jvm")
+    assert plan.estimates["match_share"] == pytest.approx(0.05, abs=0.025)
+    assert plan.estimates["build_keys"] == 50_000
+    assert "filter the right side" in plan._repr_html_()
+
+
+@pytest.mark.short
+def test_it_steps_aside(spark, conf):
+    few = keys(spark, 0, 10**6, 20)
+    assert "too small" in lbf.plan_join(keys(spark, 1000), few, "k", prune="left").reason
+    assert (
+        "Most rows match"
+        in lbf.plan_join(wide(spark, "pmod(hash(id), 999)"), keys(spark, 990), "k").reason
+    )
+    assert "too narrow" in lbf.plan_join(keys(spark, 10**9), few, "k", engine="pandas").reason
+    assert (
+        "not shuffled"
+        in lbf.plan_join(wide(spark).repartition("k").groupBy("k").count(), few, "k").reason
+    )
+    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
+    plan = lbf.plan_join(wide(spark), few, "k")
+    assert "broadcast" in plan.reason
+    assert "lbf_probe" not in physical_plan(plan.run())
+
+
+def test_it_leaves_a_bucketed_table_alone(spark):
+    keys(spark, 1000).write.bucketBy(2, "k").saveAsTable("bucketed")
+    assert (
+        "bucketed"
+        in lbf.plan_join(spark.table("bucketed"), keys(spark, 9), "k", prune="left").reason
+    )
+
+
+@pytest.mark.parametrize(
+    ("span", "decision"),
+    [
+        ((0, ROWS // 50), "filter"),
+        ((ROWS // 20, ROWS), "plain"),
+        ((2 * ROWS, 2 * ROWS + 13_000_000), "filter"),
+    ],
+    ids=["only the start matches", "all but the start matches", "as many keys, none shared"],
+)
+def test_a_sorted_probe_does_not_fool_it(spark, span, decision):
+    plan = lbf.plan_join(wide(spark, partitions=1), keys(spark, *span), "k", prune="left")
+    assert plan.decision == decision, plan
+
+
+def test_a_filtered_table_can_be_the_smaller_side(spark):
+    one_day = spark.range(2 * ROWS).selectExpr("id % 100000 AS k", *WIDE).where("id < 5000")
+    assert lbf.plan_join(one_day, wide(spark), "k").side == "right"
+
+
+def test_planning_does_not_scan_the_probe(spark):
+    assert (
+        records_read(spark, lambda: lbf.plan_join(wide(spark), keys(spark, 99), "k")) < ROWS / 100
+    )
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_key_ranges_skip_row_groups(spark, stored, request, is_large):
+    if is_large:
+        request.getfixturevalue("distributed")
+    build = keys(spark, 3000, 5000).union(keys(spark, 31_000, 33_000))
+    joined = checked_join(stored, build, "k", prune="left").run()
+    assert records_read(spark, joined.count) < 20_000
+
+
+def test_key_ranges_prune_partitions(spark, stored):
+    plan = checked_join(stored, spark.sql("SELECT 2L AS part"), "part", prune="left")
+    assert re.search(r"PartitionFilters: \[[^\]]*>= 2", physical_plan(plan.run()))
+
+
+@pytest.mark.short
+def test_the_plan_stays_clean(spark, stored, engine, conf):
+    conf({"spark.sql.maxMetadataStringLength": 1000})
+    joined = lbf.join(
+        stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", force=True, engine=engine
+    )
+    text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
+    assert text.count("lbf_probe(") == 1
+    assert text.index("lbf_probe(") < text.index("FileScan") < text.index("Range")
+    assert "AdaptiveSparkPlan" in text
+    assert "ReadSchema: struct<k:bigint,a:bigint>" in text
+    assert "Not(EqualTo(a,1))" in text
+    assert "Not(EqualTo(a,2))" in text
+    assert re.search(r"PartitionFilters: \[[^\]]*= 1", text)
+
+
+def test_dynamic_partition_pruning_reaches_through(spark, stored):
+    joined = lbf.join(stored, keys(spark, 0, 40_000, 50), "k", force=True)
+    parts = spark.range(4).selectExpr("int(id) AS part", "id * 7 AS name").where("name = 7")
+    assert "dynamicpruning" in physical_plan(joined.join(F.broadcast(parts), "part"))
+
+
+def test_jobs_are_labelled_and_the_label_is_put_back(spark):
+    context = spark.sparkContext
+    context.setJobGroup("labels", "mine")
+    lbf.build(keys(spark, 99), "k")
+    assert context.getLocalProperty("spark.job.description") == "mine"
+    context._jsc.clearJobGroup()
+    context._jsc.sc().listenerBus().waitUntilEmpty()
+    job = context.statusTracker().getJobIdsForGroup("labels")[0]
+    assert context._jsc.sc().statusStore().job(job).description().get() == "lbf-spark: sample"
+
+
+def test_text_ranges_are_literals_and_not_sql(spark):
+    probe = spark.range(100).selectExpr('concat("\' OR \\\\", id) AS k')
+    assert_filtered(checked_join(probe, probe.limit(3), "k", prune="left"), 100)

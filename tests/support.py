@@ -1,0 +1,72 @@
+"""Data and checks that several test files use."""
+
+import math
+import os
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import lbf_spark as lbf
+
+ROOT = Path(__file__).resolve().parent.parent
+MODE = os.environ.get("LBF_TEST_SPARK", "local")
+SECRET = "test-only-secret-0f1e2d3c4b5a69788796a5b4c3d2e1f0"
+REFERENCE = "env:LBF_TEST_SECRET"
+
+
+def words(count, seed, member):
+    """Strings of two kinds that overlap a little, so that a model helps but errs."""
+    random = np.random.default_rng(seed)
+    styles = np.where(random.random(count) < 0.97, member, not member)
+    stems = (["news", "shop", "wiki", "mail"], ["login", "verify", "bank", "prize"])
+    numbers = 2 * random.integers(10**9, size=count) + member  # So no string is of both kinds.
+    picks = random.integers(4, size=count)
+    return [
+        f"{stems[style][pick]}{np.base_repr(number, 35)}.example"
+        for style, pick, number in zip(styles.tolist(), picks, numbers.tolist(), strict=True)
+    ]
+
+
+def clustered_ints(count, seed, member):
+    """Even members, mostly in three narrow ranges; odd non-members from everywhere."""
+    random = np.random.default_rng(seed)
+    anywhere = random.integers(0, 10**9, count)
+    in_a_range = random.choice([10**8, 4 * 10**8, 9 * 10**8], count) + anywhere % 10**7
+    values = np.where(random.random(count) < 0.95, in_a_range, anywhere) if member else anywhere
+    return 2**60 + 2 * values + (not member)
+
+
+def at_most(rate, trials):
+    """The most that a measured rate may be, four and a half standard deviations out."""
+    return rate + (4.5 * math.sqrt(rate * trials) + 2) / trials
+
+
+def rows(frame):
+    return Counter(map(repr, frame.collect()))
+
+
+def checked_join(left, right, on, how="inner", select=None, **arguments):
+    """Force a filter, compare with the plain join, and return the plan."""
+    plan = lbf.plan_join(left, right, on, how, **{"force": True} | arguments)
+    filtered, plain = plan.run(), left.join(right, on, how)
+    assert filtered.schema == plain.schema
+    if select:
+        filtered, plain = filtered.select(*select), plain.select(*select)
+    assert rows(filtered) == rows(plain)
+    return plan
+
+
+def assert_filtered(plan, probe_rows):
+    """Fewer than half of the probe's rows reached the join."""
+    assert plan.decision == "filter", plan.reason
+    if MODE == "connect":  # Nothing is counted there.
+        assert "lbf_probe" in physical_plan(plan.run())
+    else:
+        assert plan.metrics.rows_kept < probe_rows / 2
+
+
+def physical_plan(frame):
+    from lbf_spark.spark.session import explain
+
+    return explain(frame, "simple")
