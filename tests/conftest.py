@@ -8,6 +8,8 @@ from support import MODE, SECRET
 
 os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, LBF_TEST_SECRET=SECRET)
 os.environ.pop("LBF_SECRET", None)
+# Queries here are tiny, so the optimising compiler only takes a core from them.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 
 def pytest_collection_modifyitems(config, items):
@@ -32,9 +34,8 @@ def spark(tmp_path_factory):
             "spark.sql.autoBroadcastJoinThreshold": "-1",
             "spark.sql.warehouse.dir": str(home / "warehouse"),
             "spark.ui.showConsoleProgress": "false",
-            # Queries here are tiny, so the optimising compiler only takes a core from them.
-            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
-            "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+            "spark.driver.extraJavaOptions": QUICK_JVM,
+            "spark.executor.extraJavaOptions": QUICK_JVM,
         }
     )
     if MODE == "connect":

@@ -2,6 +2,7 @@
 
 import math
 import os
+import subprocess
 from collections import Counter
 from pathlib import Path
 
@@ -70,3 +71,17 @@ def physical_plan(frame):
     from lbf_spark.spark.session import explain
 
     return explain(frame, "simple")
+
+
+def succeed(*command, **keywords):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **keywords)
+    assert done.returncode == 0, (done.stdout + done.stderr)[-6000:]
+    return done
+
+
+def spark_submit(*arguments, **keywords):
+    import pyspark
+
+    home = Path(pyspark.__path__[0])
+    environment = keywords.pop("env", os.environ) | {"SPARK_HOME": str(home)}
+    return succeed(home / "bin/spark-submit", *arguments, env=environment, **keywords)

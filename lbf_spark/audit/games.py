@@ -172,6 +172,11 @@ class Arena:
         outcome = self._play(adversary, challenge, may_pass=True)
         return Winnings(outcome.plays, outcome.bets, outcome.wins, epsilon)
 
+    def challenge(self) -> Challenge:
+        """A fully adaptive game's start, to take an adversary's guesses elsewhere."""
+        target = self.target if isinstance(self.target, Target) else self.target(self.data)
+        return Challenge(self.data, target, None, self.queries, self.seed, is_open=True)
+
     def _challenge(self, adversary: Adversary, budget: int, is_open: bool) -> Challenge:
         if isinstance(self.target, Target):
             return Challenge(self.data, self.target, None, budget, self.seed, is_open)

@@ -42,17 +42,27 @@ class Digests(NamedTuple):
         return Digests(self.low[which], self.high[which])
 
     def distinct(self) -> Digests:
-        """Each digest once, sorted by `low`."""
-        if not self.size:
-            return self
-        ordered = self.take(np.argsort(self.low))
-        same_low = ordered.low[1:] == ordered.low[:-1]
-        if not same_low.any():
-            return ordered
-        if (same_low & (ordered.high[1:] != ordered.high[:-1])).any():
-            ordered = self.take(np.lexsort((self.high, self.low)))
-        repeat = same_low & (ordered.high[1:] == ordered.high[:-1])
-        return ordered.take(np.concatenate([[True], ~repeat]))
+        """Each digest once, nearly sorted by `low`, which makes a table fill in order."""
+        # Sorting values with their positions in the low bits is far faster than argsort.
+        position_bits = np.uint64(self.size.bit_length())
+        keyed = self.low >> position_bits << position_bits | np.arange(self.size, dtype=np.uint64)
+        keyed.sort()
+        prefix = keyed >> position_bits
+        ordered = self.take((keyed ^ prefix << position_bits).view(np.int64))
+        is_new = ordered._differs_from_previous()
+        # Different digests under one prefix can lie between a digest's repeats.
+        clashes = prefix[1:][is_new[1:] & (prefix[1:] == prefix[:-1])]
+        if len(clashes):
+            at = np.flatnonzero(np.isin(prefix, clashes))
+            run = ordered.take(at)
+            ordered.low[at], ordered.high[at] = run.take(np.lexsort((run.high, run.low)))
+            is_new = ordered._differs_from_previous()
+        return ordered if is_new.all() else ordered.take(is_new)
+
+    def _differs_from_previous(self) -> Bools:
+        differs = np.ones(self.size, np.bool_)
+        differs[1:] = (self.low[1:] != self.low[:-1]) | (self.high[1:] != self.high[:-1])
+        return differs
 
     def shard(self, shards: int) -> Words:
         return ((self.high >> np.uint64(48)) * np.uint64(shards)) >> np.uint64(16)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -12,7 +12,6 @@ from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter, LbfError, log
 from lbf_spark.filter.building import Recipe
-from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys import Field, check_column_count
 from lbf_spark.filter.local import build_local
 from lbf_spark.filter.options import Options
@@ -22,8 +21,9 @@ from lbf_spark.filter.samples import SAMPLE_ROWS, Samples, without
 from lbf_spark.filter.structure import Structure
 from lbf_spark.filter.training import train, wants_model
 from lbf_spark.secret import Secret
-from lbf_spark.spark import columns, sampling, session, snapshot, tickets, worker
+from lbf_spark.spark import columns, sampling, session, snapshot
 from lbf_spark.spark.columns import Typed
+from lbf_spark.spark.filling import fill
 from lbf_spark.spark.sampling import KeySample, Size, Traffic
 from lbf_spark.spark.stability import Level, assess, can_pin
 
@@ -90,25 +90,7 @@ def build_keys(
             negatives = traffic and without(traffic.rows, sample.members, len(plain.keys))
             routing = train(plain, Samples(sample.rows, sample.key_count, negatives), options)
     with progress.step("fill"), session.executor_errors():
-        return _fill(side.frame, Recipe.of(routing, options, sample.key_count), secret)
-
-
-def _fill(frame: DataFrame, recipe: Recipe, secret: Secret) -> Structure:
-    """Only PRF outputs are shuffled, and only finished shards come back."""
-    keyring = Keyring.derive(secret)
-    ticket = tickets.issue(frame.sparkSession, secret, keyring, for_jvm=False)
-    digest: Any = partial(worker.digest_keys, recipe, ticket)
-    build_shards: Any = partial(worker.build_shards, recipe)
-    built = (
-        frame.mapInArrow(digest, worker.DIGEST_SCHEMA)
-        .repartition(recipe.shards, "shard")
-        .sortWithinPartitions("shard", "region")
-        .mapInArrow(build_shards, worker.SHARD_SCHEMA)
-    )
-    table = session.to_arrow(built)
-    shards = dict(zip(*table.to_pydict().values(), strict=True)) if table else {}
-    entries = [shards.get(shard) or recipe.build_shard([]) for shard in range(recipe.shards)]
-    return Structure.open(recipe.assemble(entries, keyring), keyring)
+        return fill(side.frame, Recipe.of(routing, options, sample.key_count), secret)
 
 
 def build_with_features(

@@ -1,4 +1,4 @@
-"""Estimate how many probe rows match, and whether dropping the rest repays the filter.
+"""Whether dropping a join's unmatched rows repays the filter.
 
 Times are core-microseconds, fitted to the join benchmark. Only their ratios matter.
 """
@@ -8,13 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-import pyarrow as pa
-
-from lbf_spark.filter.arrays import ints_of
 from lbf_spark.filter.options import DEFAULT_FPR
-from lbf_spark.filter.samples import distinct, without
-from lbf_spark.spark.sampling import KeySample, Traffic
 
 MOST_MATCH = 0.6
 _FIXED_PER_CORE = 1e6
@@ -22,7 +16,6 @@ _BUILD_PER_KEY = 1.0
 _TRAINING = 10e6
 _SEND_PER_BYTE = 0.01
 _CORES_PER_EXECUTOR = 4
-_SPREAD_HEADS = 8
 
 
 def shuffle_cost(width: float) -> float:
@@ -36,44 +29,6 @@ def probe_cost(engine: str, width: float) -> float:
 
 def too_small(rows: float, width: float, cores: int) -> bool:
     return rows * shuffle_cost(width) < 2 * _FIXED_PER_CORE * cores
-
-
-def is_clustered(traffic: Traffic) -> bool:
-    """Whether rows come in key order, so that a partition's start says little of the rest."""
-    values = traffic.rows.column(0).to_numpy()
-    rising, falling = values[1:] > values[:-1], values[1:] < values[:-1]
-    return min(int(rising.sum()), int(falling.sum())) <= 0.1 * len(values)
-
-
-def match_share(
-    traffic: Traffic, partitions: int, keys: KeySample, probe_rows: float | None
-) -> float:
-    rows = traffic.rows
-    sampled = 1 - len(without(rows, keys.members, rows.num_columns)) / len(rows)
-    if not probe_rows or not is_clustered(traffic):
-        return sampled
-    # Equal keys are neighbours, so the sample does show how many rows a key has.
-    rows_per_key = len(rows) / len(distinct(rows))
-    most = min(1.0, keys.key_count * rows_per_key / probe_rows)
-    if most < MOST_MATCH:
-        return most
-    if len(traffic.heads) >= _SPREAD_HEADS:
-        return sampled
-    return min(
-        1.0, _keys_in_reach(traffic, probe_rows / partitions, keys) * rows_per_key / probe_rows
-    )
-
-
-def _keys_in_reach(traffic: Traffic, partition_rows: float, keys: KeySample) -> float:
-    """Build keys within the range that the probe would cover if it went on as it starts."""
-    if traffic.rows.column(0).type != pa.int64() or not len(keys.rows):
-        return keys.key_count
-    values = ints_of(traffic.rows.column(0)).astype(np.float64)
-    ends = []
-    for head in np.split(values, np.cumsum(traffic.heads)[:-1]):
-        ends += [head[0], head[0] + (head[-1] - head[0]) * partition_rows / len(head)]
-    built = ints_of(keys.rows.column(0))
-    return keys.key_count * float(np.mean((built >= min(ends)) & (built <= max(ends))))
 
 
 @dataclass(frozen=True)

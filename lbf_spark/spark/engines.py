@@ -6,9 +6,7 @@ import hashlib
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import pandas as pd
 import pyarrow as pa
@@ -16,19 +14,15 @@ from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType
 
-from lbf_spark import jvm
 from lbf_spark.errors import LbfError, log
 from lbf_spark.filter.options import check_choice
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
-from lbf_spark.spark import artifacts, session, tickets
+from lbf_spark.spark import artifacts, java, session, tickets
 from lbf_spark.spark.columns import all_of, placeholder
 from lbf_spark.spark.worker import Shipment
 
-UDF_NAME = "lbf_probe"
 ENGINES = ["auto", "jvm", "pandas"]
-
-_loaders: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
 
 
 class Engine(ABC):
@@ -56,46 +50,13 @@ def choose(spark: SparkSession, wanted: str, needs_python: bool = False) -> type
     if needs_python:
         obstacle = "this filter's classifier can't be compiled and runs only in Python"
     else:
-        obstacle = _load_java_probe(spark)
+        obstacle = java.load(spark)
     if not obstacle:
         return JvmEngine
     if wanted == "jvm":
         raise LbfError(f'The JVM engine is not available: {obstacle}; or use engine="pandas".')
     log.info("Using the pandas engine: %s.", obstacle)
     return PandasEngine
-
-
-@cache
-def _probe_jar() -> tuple[str, bytes] | None:
-    data = jvm.jar_bytes()
-    return (f"lbf-probe-{hashlib.sha256(data).hexdigest()[:16]}.jar", data) if data else None
-
-
-def _load_java_probe(spark: SparkSession) -> str:
-    """What stands in the way, or nothing."""
-    jar = _probe_jar()
-    if jar is None:
-        return "lbf-spark was installed without javac, so install a JDK and then lbf-spark again"
-    if spark in _loaders:
-        return ""
-    try:
-        artifacts.add(spark, *jar)
-        if session.is_connect(spark):
-            spark.udf.registerJavaFunction(UDF_NAME, "lbfspark.ArtifactProbe", "boolean")
-            _loaders[spark] = None
-        else:
-            _loaders[spark] = _driver_loader(spark, jar)
-    except Exception as error:  # Managed clusters forbid this in many ways.
-        return f"this cluster refused its jar ({session.gist(error)})"
-    return ""
-
-
-def _driver_loader(spark: SparkSession, jar: tuple[str, bytes]) -> Any:
-    """Py4J doesn't see added jars. It has the key too: Spark tests local rows on the driver."""
-    java = session.jvm_of(spark).java
-    paths = [artifacts.write_once(*jar), artifacts.write_once(tickets.KEY_JAR, tickets.key_jar())]
-    urls = session.java_array(spark, java.net.URL, [java.net.URL(path.as_uri()) for path in paths])
-    return java.net.URLClassLoader(urls, spark._jsparkSession.getClass().getClassLoader())
 
 
 class JvmEngine(Engine):
@@ -113,7 +74,7 @@ class JvmEngine(Engine):
             artifacts.add(spark, f"lbf-{self._id}.jar", resources)
             return
         context: Any = spark.sparkContext._jsc
-        probe = _loaders[spark].loadClass("lbfspark.BroadcastProbe")
+        probe = java.find_class(spark, "BroadcastProbe")
         lang = session.jvm_of(spark).java.lang
         ship = next(m for m in probe.getDeclaredMethods() if m.getName() == "broadcast")
         with tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
@@ -123,22 +84,19 @@ class JvmEngine(Engine):
                 None, session.java_array(spark, lang.Object, [context, file.name])
             )
         self._counters = [context.sc().longAccumulator() for _ in range(2)]
-        arguments = session.java_array(
-            spark, lang.Object, [self._broadcast, ticket, *self._counters]
-        )
-        self._probe = probe.getConstructors()[0].newInstance(arguments)
+        self._probe = java.new(spark, "BroadcastProbe", self._broadcast, ticket, *self._counters)
 
     def test(self, wires: Sequence[Column]) -> Column:
         named = [wire.alias(f"c{i}") for i, wire in enumerate(wires)]
         key: Any = wires[0] if len(wires) == 1 else F.struct(*named)
         if self._broadcast is None:
-            return F.call_udf(UDF_NAME, F.lit(self._id).cast("long"), key)
+            return F.call_udf(java.UDF_NAME, F.lit(self._id).cast("long"), key)
         arguments = session.scala_sequence(self._spark, [key._jc])
         return Column(self._udf(for_sql=False).apply(arguments))
 
     def _udf(self, for_sql: bool) -> Any:
         boolean = session.jvm_of(self._spark).org.apache.spark.sql.types.DataTypes.BooleanType
-        return self._probe.toUdf(boolean, for_sql).withName(UDF_NAME).asNonNullable()
+        return self._probe.toUdf(boolean, for_sql).withName(java.UDF_NAME).asNonNullable()
 
     def register(self, name: str) -> None:
         """For a filter of one integer column, on classic Spark."""

@@ -83,12 +83,10 @@ class JoinPlan:
         self._result: DataFrame | None = None
         self._spans: dict[int, list[ranges.Span]] = {}
 
-        routing = stored.structure.routing if stored else None
-        needs_python = bool(routing and routing.model.drift)
+        given = stored.structure if stored else None
+        needs_python = bool(given and given.routing.model.drift)
         engine = engines.choose(spark, self._wanted_engine, needs_python).name
-        request = Request(
-            spec, options, engine, str(chosen["prune"]), bool(chosen["force"]), routing
-        )
+        request = Request(spec, options, engine, str(chosen["prune"]), bool(chosen["force"]), given)
         self._planner = Planner(request, self._progress)
         self.decision, self.reason = "plain", ""
         self.side: str | None = None
@@ -158,7 +156,7 @@ class JoinPlan:
         # Pushed below a watermark, a predicate would change which rows count as late.
         if not probe.isStreaming:
             with self._progress.step("ranges"):
-                self._spans = ranges.key_spans(candidate.side, candidate.is_clustered)
+                self._spans = ranges.key_spans(candidate.side, candidate.heads)
             if (inside := ranges.predicate(roles, self._spans)) is not None:
                 probe = probe.where(inside)
         with self._progress.step("ship"):

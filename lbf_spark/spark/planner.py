@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,10 +13,12 @@ from lbf_spark.filter.card import percent
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.progress import Progress
 from lbf_spark.filter.routing import Routing
+from lbf_spark.filter.structure import Structure
 from lbf_spark.spark import columns, costs, sampling, session
 from lbf_spark.spark.builder import BuildSide
+from lbf_spark.spark.heads import Heads, partition_heads
 from lbf_spark.spark.joinspec import SIDES, JoinSpec, Roles
-from lbf_spark.spark.sampling import Traffic
+from lbf_spark.spark.sampling import Size
 from lbf_spark.spark.stability import Level, assess, pin
 from lbf_spark.spark.statistics import SideStats, shuffled_sides
 
@@ -34,7 +37,13 @@ class Request:
     engine: str
     prune: str
     force: bool
-    stored: Routing | None
+    stored: Structure | None
+
+    @property
+    def stored_keys(self) -> float:
+        if self.stored is None:
+            return math.inf
+        return sum(entry.keys for shard in self.stored.entries for entry in shard)
 
 
 @dataclass
@@ -46,7 +55,7 @@ class Candidate:
     side: BuildSide
     is_fixed: bool
     options: Options
-    is_clustered: bool = True
+    heads: Heads | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
     def fix(self, progress: Progress) -> None:
@@ -103,7 +112,7 @@ class Planner:
         stored = self.request.stored
         if stored is None:
             return False
-        names = [key.name.lower() for key in stored.keys]
+        names = [key.name.lower() for key in stored.routing.keys]
         return [key.name.lower() for key in self.request.spec.roles(side).fields] == names
 
     def _consider(self, side: str) -> Candidate:
@@ -162,36 +171,36 @@ class Planner:
     def _weigh(self, candidate: Candidate) -> None:
         roles, request = candidate.roles, self.request
         probe, build = self.stats(roles.side), self.stats(_other(roles.side))
-        if not build.is_scan:  # Compute it once, for the estimate and the join alike.
-            candidate.fix(self.progress)
+        # A costly side is computed once, and a stored filter shows that this one is small.
+        pins_first = not build.is_scan or request.stored_keys <= sampling.DRIVER_ROWS
 
-        def sample_probe() -> tuple[Traffic | None, int]:
+        def measure_build() -> Size:
+            if pins_first:
+                candidate.fix(self.progress)
+            return candidate.side.size
+
+        def sample_probe() -> Heads | None:
             if not probe.is_scan:
-                return None, 0
+                return None
             rows = columns.wire_frame(roles.probe, roles.probe_wires(), len(roles.fields))
-            traffic, partitions = sampling.partition_heads(rows, roles.fields)
-            return traffic if len(traffic.rows) else None, partitions
+            return partition_heads(rows, roles.fields, probe.rows)
 
         with self.progress.step("estimate"):
-            size, (traffic, partitions) = session.side_by_side(
-                self.spark, lambda: candidate.side.size, sample_probe
-            )
+            size, heads = session.side_by_side(self.spark, measure_build, sample_probe)
+        candidate.heads = heads
         pin_cost = size.rows * costs.shuffle_cost(build.width) / 2
         if size.fits_driver:  # Pinning few rows is cheap, and their keys are then read once.
             candidate.fix(self.progress)
         with self.progress.step("estimate"):
-            keys = candidate.side.sample(traffic)
-        match = _UNSAMPLED_MATCH
-        if traffic:
-            match = costs.match_share(traffic, partitions, keys, probe.rows)
-            candidate.is_clustered = costs.is_clustered(traffic)
+            keys = candidate.side.sample(heads.traffic if heads else None)
+        match = heads.match_share(keys) if heads else _UNSAMPLED_MATCH
         rows = probe.rows or max(1e7, _DWARFS * size.rows)
         work = costs.Workload(rows, probe.width, match, keys.key_count, session.cores(self.spark))
         candidate.options = _tuned(request.options, work)
         candidate.estimates = {
             "probe_rows": probe.rows and round(probe.rows),
             "build_keys": keys.key_count,
-            "match_share": match if traffic else None,
+            "match_share": match if heads else None,
             "filter_bytes": work.filter_bytes(candidate.options.target_fpr),
             "shuffle_bytes_saved": probe.rows and round(work.dropped_rows * probe.width),
         }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,14 +19,14 @@ from lbf_spark.spark.statistics import row_width
 
 
 def keep_where(frame: DataFrame, condition: Column) -> DataFrame:
-    """Like `where`, but opaque to the optimiser.
+    """Like `where`, for a condition that is never NULL, but opaque to the optimiser.
 
     Spark copies a deterministic filter across a join, to run on the build side too, and pushes
-    nothing below a nondeterministic one. Exploding one element or none has neither fault.
+    nothing below a nondeterministic one. An anti join against one constant row has neither fault,
+    shuffles nothing, and compiles to the same loop as a filter.
     """
-    marker = f"lbf_{uuid.uuid4().hex[:8]}"
-    once_or_never = F.explode(F.when(condition, F.array(F.lit(True))))
-    return frame.select("*", once_or_never.alias(marker)).drop(marker)
+    one_row = frame.sparkSession.sql("SELECT * FROM VALUES (true) AS lbf(lbf_one_row)")
+    return frame.join(F.broadcast(one_row), ~condition, "left_anti")
 
 
 class Deployment:

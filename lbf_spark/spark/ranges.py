@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
@@ -14,6 +16,7 @@ from lbf_spark.filter.arrays import Ints, ints_of
 from lbf_spark.filter.keys import Field
 from lbf_spark.spark import columns
 from lbf_spark.spark.builder import BuildSide
+from lbf_spark.spark.heads import Heads
 from lbf_spark.spark.joinspec import Roles
 
 Span = tuple[int, int] | tuple[str, str]
@@ -30,7 +33,7 @@ _LIMITS = {
 }
 
 
-def key_spans(side: BuildSide, worth_a_pass: bool) -> dict[int, list[Span]]:
+def key_spans(side: BuildSide, heads: Heads | None) -> dict[int, list[Span]]:
     """For each key column that can have them, spans that hold every build key.
 
     Floats have none: NaN and -0.0 are ordered differently by Spark and by file statistics.
@@ -41,20 +44,27 @@ def key_spans(side: BuildSide, worth_a_pass: bool) -> dict[int, list[Span]]:
         column = sample.rows.column(position)
         if not len(column):
             continue
+        spans: list[Span] = []
         if field.type == "string" and sample.is_whole:
             spans = _text_spans(column)
-        elif field.type in _LIMITS and (sample.is_whole or worth_a_pass):
+        elif field.type in _LIMITS:
             spans = _spans(np.sort(ints_of(column)))
-            if not sample.is_whole:
-                spans = _widened(side, position, spans)
+        if not spans or (heads and _cover_nearly_all(spans, heads.likely_values(position))):
+            continue  # A pushed predicate slows the scan even when it skips nothing.
+        if field.type in _LIMITS:
+            spans = spans if sample.is_whole else _widened(side, position, spans)
             low, high = _LIMITS[field.type]
             if not spans or int(spans[0][0]) < low or int(spans[-1][1]) > high:
                 continue
-        else:
-            continue
-        if spans:
-            found[position] = spans
+        found[position] = spans
     return found
+
+
+def _cover_nearly_all(spans: list[Span], values: NDArray[Any] | None) -> bool:
+    if values is None:
+        return False
+    bounds = [[end.encode() if isinstance(end, str) else end for end in span] for span in spans]
+    return bool(sum(np.mean((values >= low) & (values <= high)) for low, high in bounds) > 0.95)
 
 
 def _spans(ordered: Ints) -> list[Span]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,6 @@ from lbf_spark.spark import columns, session
 
 DRIVER_ROWS = 1_000_000  # Up to here, collecting beats starting Python workers and a shuffle.
 DRIVER_BYTES = 64 << 20
-_HEAD_ROWS = 512
-_HEADS = 16
 _INLINE_HASHES = 8192
 
 
@@ -46,7 +43,7 @@ def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) 
     return collect(columns.wire_frame(frame, wires, len(wires)).distinct(), fields)
 
 
-def _key_hash(key_count: int, *salt: Column) -> Column:
+def key_hash(key_count: int, *salt: Column) -> Column:
     """Only ever picks rows for a sample, so it need not be keyed."""
     return F.xxhash64(*salt, *(f"c{i}" for i in range(key_count)))
 
@@ -83,49 +80,18 @@ class Traffic:
 
     rows: pa.Table
     hashes: Ints
-    heads: tuple[int, ...] = ()  # When the rows are the starts of partitions: how many of each.
 
     @classmethod
-    def of(
-        cls, table: pa.Table | None, fields: Sequence[Field], heads: tuple[int, ...] = ()
-    ) -> Traffic:
+    def of(cls, table: pa.Table | None, fields: Sequence[Field]) -> Traffic:
         hashes = np.empty(0, np.int64) if table is None else table.column(len(fields)).to_numpy()
-        return cls(_rows(table, fields), np.unique(hashes), heads)
+        return cls(_rows(table, fields), np.unique(hashes))
 
 
 def uniform_traffic(frame: DataFrame, fields: Sequence[Field], key_count: int) -> Traffic:
     """A fair sample, as honest rates need. It reads these columns of the whole probe."""
     size = Size.of(frame, fields, 0)
     sample = frame.sample(fraction=size.sample_fraction(SAMPLE_ROWS), seed=0)
-    return Traffic.of(session.to_arrow(sample.select("*", _key_hash(key_count))), fields)
-
-
-def partition_heads(frame: DataFrame, fields: Sequence[Field]) -> tuple[Traffic, int]:
-    """The first rows of a few evenly spread partitions, and the number of partitions."""
-    spark = frame.sparkSession
-    hashed = frame.select("*", _key_hash(len(fields)).alias("hash"))
-    if session.is_connect(spark):  # It can't address partitions.
-        table = session.to_arrow(hashed.limit(_HEAD_ROWS * 4))
-        return Traffic.of(table, fields, (len(table),) if table else ()), 1
-
-    from pyspark.sql.pandas.types import to_arrow_schema
-
-    # A limit is a global limit over a per-partition one. Only the second is wanted.
-    per_partition = hashed.limit(_HEAD_ROWS)._jdf.queryExecution().analyzed().child()
-    jvm = session.jvm_of(spark)
-    sql = jvm.org.apache.spark.sql
-    dataset = sql.classic.Dataset if session.version(spark) >= (4, 0) else sql.Dataset
-    rdd = dataset.ofRows(spark._jsparkSession, per_partition).toArrowBatchRdd().toJavaRDD()
-    partitions = rdd.getNumPartitions()
-    chosen = np.unique(np.linspace(0, partitions - 1, min(partitions, _HEADS)).astype(int)).tolist()
-    schema = to_arrow_schema(hashed.schema)
-    batches = [
-        pa.ipc.read_record_batch(pa.py_buffer(bytes(batch)), schema)
-        for head in rdd.collectPartitions(session.java_array(spark, jvm.int, chosen))
-        for batch in head
-    ]
-    table = pa.Table.from_batches(batches) if batches else None
-    return Traffic.of(table, fields, tuple(map(len, batches))), partitions
+    return Traffic.of(session.to_arrow(sample.select("*", key_hash(key_count))), fields)
 
 
 @dataclass(frozen=True)
@@ -150,7 +116,7 @@ def sample_keys(
 ) -> KeySample:
     """About `rows` distinct keys, picked by hash so that a key's repeats don't count."""
     fraction = size.sample_fraction(rows)
-    draw = F.pmod(_key_hash(key_count, F.lit(random.getrandbits(31))), F.lit(1 << 40))
+    draw = F.pmod(key_hash(key_count, F.lit(random.getrandbits(31))), F.lit(1 << 40))
     marked = _mark_members(frame, key_count, traffic)
     while True:
         picked = marked.withColumn("picked", draw < int(fraction * (1 << 40)))
@@ -168,10 +134,14 @@ def sample_keys(
 def _mark_members(frame: DataFrame, key_count: int, traffic: Traffic | None) -> DataFrame:
     if traffic is None or not len(traffic.hashes):
         return frame.withColumn("member", F.lit(False))
-    hashed = frame.withColumn("hash", _key_hash(key_count))
-    if len(traffic.hashes) <= _INLINE_HASHES:
-        listed = ",".join(f"{value}L" for value in traffic.hashes.tolist())
-        return hashed.withColumn("member", F.expr(f"hash IN ({listed})")).drop("hash")
-    source: Any = pd.DataFrame({"hash": traffic.hashes})
-    wanted = frame.sparkSession.createDataFrame(source).withColumn("member", F.lit(True))
+    spark = frame.sparkSession
+    if len(traffic.hashes) <= _INLINE_HASHES:  # One literal, and so no Python worker.
+        listed = F.lit(",".join(map(str, traffic.hashes.tolist())))
+        hashes = spark.range(1, numPartitions=1).select(
+            F.explode(F.split(listed, ",")).alias("hash")
+        )
+    else:
+        hashes = spark.createDataFrame(pd.DataFrame({"hash": traffic.hashes}))
+    wanted = hashes.select(F.col("hash").cast("long"), F.lit(True).alias("member"))
+    hashed = frame.withColumn("hash", key_hash(key_count))
     return hashed.join(F.broadcast(wanted), "hash", "left").drop("hash")

@@ -16,6 +16,7 @@ from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
 
 import lbf_spark as lbf
 from lbf_spark.spark import engines, session
+from lbf_spark.spark import java as jars
 
 short = pytest.mark.short
 
@@ -97,7 +98,7 @@ def test_both_engines_read_format_1(spark, tmp_path, name):
 @pytest.mark.classic
 def test_the_java_primitives_give_the_published_vectors(spark):
     engines.choose(spark, "jvm")
-    loader, java = engines._loaders[spark], spark._jvm.java
+    loader, java = jars._loaders[spark], spark._jvm.java
     arguments = session.java_array(spark, java.lang.Object, [CMAC_KEY])
     cmac = loader.loadClass("lbfspark.Cmac").getConstructors()[0].newInstance(arguments)
     for message, tag in CMAC_VECTORS.items():
@@ -120,7 +121,7 @@ def test_a_classifier_that_cannot_be_compiled_runs_on_pandas(spark, tmp_path):
 
 
 def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, monkeypatch):
-    monkeypatch.setattr(engines, "_probe_jar", lambda: None)
+    monkeypatch.setattr(jars, "_probe_jar", lambda: None)
     built = lbf.from_keys([1])
     assert "EvalPython" in physical_plan(built.apply(spark.range(3), "id"))
     with pytest.raises(lbf.LbfError, match="without javac"):
@@ -128,8 +129,9 @@ def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, mo
 
 
 @short
-@pytest.mark.parametrize("backup", ["auto", pytest.param("cuckoo", marks=pytest.mark.classic)])
-def test_a_build_on_the_executors(spark, distributed, backup):
+@pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "auto")])
+def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
+    conf({"spark.lbf.engine": engine})
     probe = spark.range(400_000).selectExpr("id AS k")
     keys = spark.range(0, 60_000, 3).selectExpr("explode(array(id, id)) AS k")
     built = lbf.build(keys, "k", probe=probe.where("k % 7 = 0"), backup=backup, secret=REFERENCE)

@@ -137,10 +137,10 @@ def test_a_killed_executor_gives_the_right_result_or_a_loud_failure(
     deadly = killing(str(marker), str(armed))("id").alias("id")
     probe, build = spark.range(70_000), spark.range(0, 70_000, 7)
     if phase == "build":
+        from lbf_spark.filter.keys import Field
         from lbf_spark.filter.options import Options
         from lbf_spark.filter.progress import Progress
         from lbf_spark.filter.routing import Routing
-        from lbf_spark.filter.keys import Field
         from lbf_spark.secret import resolve
         from lbf_spark.spark.builder import BuildSide, build_keys
 

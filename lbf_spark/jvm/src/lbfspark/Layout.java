@@ -25,8 +25,7 @@ final class Layout {
   final int keyCount;
   final int regions;
   final int shards;
-  final long[] thresholds;
-  final Term[] terms;
+  final Router router;
   final Backup[] backups; // By shard, then region
 
   static synchronized Layout of(byte[] data, String ticket)
@@ -52,10 +51,10 @@ final class Layout {
     keyCount = file.get();
     regions = file.getShort();
     shards = file.getShort() & 0xFFFF;
-    thresholds = new long[regions - 1];
+    long[] thresholds = new long[regions - 1];
     file.asLongBuffer().get(thresholds);
     skip(file, 8 * thresholds.length + 4 * regions);
-    terms = readModel(file);
+    router = new Router(readModel(file), thresholds);
     backups = new Backup[shards * regions];
     for (int i = 0; i < backups.length; i++) {
       int code = file.get();

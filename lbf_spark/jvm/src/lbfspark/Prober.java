@@ -16,20 +16,24 @@ public final class Prober {
   private final Thread owner = Thread.currentThread();
   private final ByteBuffer file;
   private final Layout layout;
-  private final Cmac[] prfs; // Null for a region with no keys
+  private final Cmac[] prfs;
+  private final boolean[] hasKeys; // By region
   private final long[] numbers = new long[MAX_COLUMNS];
   private final byte[][] strings = new byte[MAX_COLUMNS][];
   private final ByteBuffer message = Cmac.littleEndian(new byte[MAX_KEY_BYTES]);
+  private boolean hasLast;
+  private boolean lastAnswer;
 
   public Prober(byte[] data, String ticket) throws IOException, GeneralSecurityException {
     file = Cmac.littleEndian(data);
     layout = Layout.of(data, ticket);
     prfs = new Cmac[layout.regions];
+    hasKeys = new boolean[layout.regions];
+    for (int region = 0; region < layout.regions; region++) {
+      prfs[region] = new Cmac(layout.keyring.regionKey(region));
+    }
     for (int i = 0; i < layout.backups.length; i++) {
-      int region = i % layout.regions;
-      if (layout.backups[i] != null && prfs[region] == null) {
-        prfs[region] = new Cmac(layout.keyring.regionKey(region));
-      }
+      hasKeys[i % layout.regions] |= layout.backups[i] != null;
     }
   }
 
@@ -40,11 +44,11 @@ public final class Prober {
   /** Tests a filter whose only column is an integer. */
   public boolean containsLong(long key) throws GeneralSecurityException {
     numbers[0] = key;
-    int region = route();
-    Cmac prf = prfs[region];
-    if (prf == null) {
+    int region = layout.router.route(numbers, strings);
+    if (!hasKeys[region]) {
       return false;
     }
+    Cmac prf = prfs[region];
     prf.ofLong(key);
     return lookUp(region, prf);
   }
@@ -52,21 +56,59 @@ public final class Prober {
   /** Tests one value, or a Row of key columns and then features. A NULL is no member. */
   boolean contains(Object key) throws GeneralSecurityException {
     if (key instanceof Long) {
-      return containsLong((Long) key);
-    }
-    if (key instanceof Row) {
-      Row row = (Row) key;
-      for (int i = 0; i < row.length(); i++) {
-        if (!load(i, row.get(i))) {
-          return false;
-        }
+      long number = (Long) key;
+      if (!hasLast || number != numbers[0]) { // Rows of one key often lie together.
+        lastAnswer = containsLong(number);
+        hasLast = true;
       }
-    } else if (!load(0, key)) {
+      return lastAnswer;
+    }
+    if (key instanceof byte[]) {
+      if (!hasLast || !Arrays.equals((byte[]) key, strings[0])) {
+        lastAnswer = containsRow(((byte[]) key).clone()); // Spark may reuse its array.
+        hasLast = true;
+      }
+      return lastAnswer;
+    }
+    return key != null && containsRow(key);
+  }
+
+  private boolean containsRow(Object key) throws GeneralSecurityException {
+    if (!(key instanceof Row ? load((Row) key) : load(0, key))) {
       return false;
     }
-    int region = route();
-    Cmac prf = prfs[region];
-    return prf != null && digest(prf) && lookUp(region, prf);
+    int region = layout.router.route(numbers, strings);
+    return hasKeys[region] && digest(prfs[region]) && lookUp(region, prfs[region]);
+  }
+
+  /** For a build: the index of the backup that must hold this row. */
+  int place(Row row) throws GeneralSecurityException {
+    if (!load(row)) {
+      throw new LbfException("A NULL reached the key encoder, which would misread it.");
+    }
+    int region = layout.router.route(numbers, strings);
+    if (!digest(prfs[region])) {
+      throw new LbfException("A key is longer than the limit: filter on a shorter column.");
+    }
+    return backupIndex(region, prfs[region]);
+  }
+
+  /** Holds the digest of the row last placed there. */
+  Cmac digestAt(int place) {
+    return prfs[place % layout.regions];
+  }
+
+  int backupCount() {
+    return layout.backups.length;
+  }
+
+  private boolean load(Row row) {
+    for (int i = 0; i < row.length(); i++) {
+      if (!load(i, row.get(i))) {
+        return false;
+      }
+    }
+    return true;
   }
 
   private boolean load(int column, Object value) {
@@ -94,21 +136,14 @@ public final class Prober {
     return bytes;
   }
 
-  private int route() {
-    if (layout.regions == 1) {
-      return 0;
-    }
-    long score = 0;
-    for (Term term : layout.terms) {
-      score += term.score(numbers, strings);
-    }
-    return Term.countBelow(layout.thresholds, score + 1);
-  }
-
   /** False for a key longer than any build accepts. */
   private boolean digest(Cmac prf) throws GeneralSecurityException {
     int last = layout.keyCount - 1;
-    if (last == 0 && strings[0] != null && strings[0].length <= MAX_KEY_BYTES) {
+    if (last == 0 && strings[0] == null) {
+      prf.ofLong(numbers[0]);
+      return true;
+    }
+    if (last == 0 && strings[0].length <= MAX_KEY_BYTES) {
       prf.ofBytes(strings[0], strings[0].length);
       return true;
     }
@@ -128,9 +163,13 @@ public final class Prober {
     return true;
   }
 
-  private boolean lookUp(int region, Cmac prf) {
+  private int backupIndex(int region, Cmac prf) {
     int shard = layout.shards == 1 ? 0 : (int) ((prf.high >>> 48) * layout.shards >>> 16);
-    Backup backup = layout.backups[shard * layout.regions + region];
+    return shard * layout.regions + region;
+  }
+
+  private boolean lookUp(int region, Cmac prf) {
+    Backup backup = layout.backups[backupIndex(region, prf)];
     return backup != null && backup.contains(file, prf.low, prf.high);
   }
 }

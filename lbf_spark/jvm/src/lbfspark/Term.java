@@ -22,11 +22,17 @@ abstract class Term {
   /** How many of the sorted values are below x. */
   static int countBelow(long[] sorted, long x) {
     int base = 0;
+    if (sorted.length <= 16) { // These comparisons overlap, while a search's wait on each other.
+      for (long value : sorted) {
+        base += isLess(value, x);
+      }
+      return base;
+    }
     for (int left = sorted.length; left > 1; left -= left >>> 1) {
       int half = left >>> 1;
       base += half & -isLess(sorted[base + half - 1], x);
     }
-    return sorted.length == 0 ? 0 : base + isLess(sorted[base], x);
+    return base + isLess(sorted[base], x);
   }
 
   /** 1 if a < b, else 0. Keys come in any order, so a branch would be mispredicted. */
@@ -36,9 +42,9 @@ abstract class Term {
   }
 
   static final class Steps extends Term {
-    private final int column;
-    private final long[] cuts;
-    private final short[] values;
+    final int column;
+    final long[] cuts;
+    final short[] values;
 
     Steps(ByteBuffer payload) {
       column = payload.get();

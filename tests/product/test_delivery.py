@@ -1,0 +1,112 @@
+"""The product as people get it: the wheel, the jobs, the README and the examples."""
+
+import os
+import re
+import runpy
+import shutil
+import sys
+import zipfile
+
+import nbclient
+import nbformat
+import pandas as pd
+from support import ROOT, SECRET, spark_submit, succeed
+
+QUICK_JVM = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
+BOTH_ENGINES = """
+import lbf_spark as lbf
+from pyspark.sql import SparkSession
+assert ".whl" in lbf.__file__, lbf.__file__
+spark = SparkSession.builder.getOrCreate()
+for engine in ("jvm", "pandas"):
+    plan = lbf.plan_join(spark.range(999), spark.range(0, 999, 9), "id", force=True, engine=engine)
+    print("joined", plan.run().count(), plan.engine)
+"""
+
+
+def wheel(tmp_path, **environment):
+    source = tmp_path / "source"
+    ignored = shutil.ignore_patterns("*.jar", "__pycache__")
+    shutil.copytree(ROOT / "lbf_spark", source / "lbf_spark", ignore=ignored)
+    for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    succeed(
+        sys.executable,
+        "-m",
+        "hatchling",
+        "build",
+        "-t",
+        "wheel",
+        cwd=source,
+        env=os.environ | environment,
+    )
+    (built,) = (source / "dist").iterdir()
+    assert built.name.endswith("py3-none-any.whl")
+    return built
+
+
+def test_the_wheel_runs_both_engines_from_py_files(tmp_path):
+    (tmp_path / "job.py").write_text(BOTH_ENGINES)
+    output = spark_submit(
+        "--py-files", wheel(tmp_path), "job.py", cwd=tmp_path, env=QUICK_JVM
+    ).stdout
+    assert re.findall("joined (.*)", output) == ["111 jvm", "111 pandas"]
+
+
+def test_the_wheel_builds_without_javac(tmp_path):
+    names = zipfile.ZipFile(wheel(tmp_path, PATH=str(tmp_path), JAVA_HOME="")).namelist()
+    assert "lbf_spark/py.typed" in names
+    assert not [name for name in names if name.endswith((".jar", ".java"))]
+
+
+def test_both_jobs_under_spark_submit(tmp_path):
+    probe = pd.DataFrame({"id": range(5000), "group": [n % 50 for n in range(5000)]})
+    build = pd.DataFrame({"id": probe.id[probe.group < 5], "name": "x"})
+    probe.to_parquet(tmp_path / "probe.parquet")
+    build.to_parquet(tmp_path / "build.parquet")
+    properties = ("--properties-file", ROOT / "conf/local.conf")
+    inputs = ("--build", "build.parquet", "--probe", "probe.parquet", "--on", "id")
+    place = {"cwd": tmp_path, "env": QUICK_JVM | {"LBF_SECRET": SECRET}}
+    spark_submit(
+        *properties,
+        ROOT / "jobs/build_filter.py",
+        *inputs,
+        "--features",
+        "group",
+        "--output",
+        "f",
+        **place,
+    )
+    flags = ("--filter", "f", "--force", "--output", "out")
+    output = spark_submit(
+        *properties, ROOT / "jobs/filtered_join.py", *inputs, *flags, **place
+    ).stdout
+    assert re.search(r"features +group bigint", output)
+    joined = pd.read_parquet(tmp_path / "out").sort_values("id", ignore_index=True)
+    assert joined.to_dict("list") == probe.merge(build).to_dict("list")
+
+
+def test_the_readme_code_runs(spark, capsys):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    exec("\n".join(blocks), {})
+    assert "100000" in capsys.readouterr().out
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("USERS", "3000000")
+    notebook = nbformat.read(ROOT / "examples/tune_a_join.ipynb", 4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    assert any("image/png" in data for data in shown)
+    assert any("rows kept" in data.get("text/html", "") for data in shown)
+
+
+def test_the_flood_example(spark, capsys):
+    runpy.run_path(str(ROOT / "examples/flood.py"), run_name="__main__")
+    counts = [int(n.replace(",", "")) for n in re.findall(r"([\d,]+) of", capsys.readouterr().out)]
+    assert counts[1] > 95_000
+    assert counts[3] < 10_600
