@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,13 @@ from lbf_spark.filter.structure import Structure
 from lbf_spark.filter.training import train
 from lbf_spark.secret import Secret, generate
 
-_PUBLIC = Keyring(bytes(32), bytes(16))  # Under a key that all know, the PRF is an unkeyed hash.
 _UNFILTERED = 0.99
+
+
+@cache
+def _public() -> Keyring:
+    """Under a key that all know, the PRF is an unkeyed hash."""
+    return Keyring(bytes(32), bytes(16))
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ def of_filter(built: Any) -> Target:
 def of_structure(structure: Structure) -> Target:
     routing = structure.routing
     rates = np.array([region.fpr for region in Report.of(structure, {}).by_region])
-    guessed = replace(structure, keyring=_PUBLIC)
+    guessed = replace(structure, keyring=_public())
     view = View(routing.model.score, lambda rows: rates[routing.route(rows)], guessed.test)
     return Target(structure.test, view, len(structure.data))
 
@@ -148,7 +154,7 @@ def _split(data: Dataset, trained: Routing, model_fpr: float) -> Routing:
 
 def _unkeyed(data: Dataset, routing: Routing, rates: list[float], front_rate: float = 1) -> Target:
     def digests(rows: pa.Table, layer: int) -> Any:
-        return _PUBLIC.prf(layer)(encode(rows, len(data.fields)))
+        return _public().prf(layer)(encode(rows, len(data.fields)))
 
     front = Bloom.build(digests(data.keys, 1), front_rate) if front_rate < 1 else None
     backups = {

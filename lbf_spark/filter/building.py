@@ -100,7 +100,7 @@ class Recipe:
         data = fileformat.write(self.routing, self.goal.cap, shards, keyring)
         if self.max_bytes and len(data) > self.max_bytes:
             # The next build draws another salt, and its tables may come out a little larger.
-            minimum = math.ceil(len(data) * 1.005) + 8
+            minimum = math.ceil(len(data) * 1.025) + 8
             raise LbfError(
                 f"max_bytes={self.max_bytes} is too small to keep worst_case_fpr="
                 f"{self.goal.cap}: the minimum is {minimum} bytes; raise one of the two."

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 from Crypto.Hash import HMAC, SHA256
 from Crypto.Protocol.KDF import HKDF
 from Crypto.Random import get_random_bytes
@@ -16,7 +14,7 @@ MAX_REGIONS = 64
 
 
 def hkdf(material: bytes, salt: bytes, info: bytes, length: int) -> bytes:
-    return cast(bytes, HKDF(material, length, salt, SHA256, context=info))
+    return HKDF(material, length, salt, SHA256, context=info)
 
 
 class Keyring(Sensitive):

@@ -77,7 +77,8 @@ class Options:
             settings.pop("fpr", None)
             settings.pop("max_bytes", None)
         merged = {name: value for name, value in (settings | given).items() if name in _NAMES}
-        return cls(**merged | {"features": _names(merged.get("features"))})
+        merged["features"] = _names(merged.get("features"))
+        return cls(**merged)
 
 
 _NAMES = [option.name for option in fields(Options)]
@@ -90,7 +91,7 @@ def check_choice(name: str, value: object, choices: list[str]) -> None:
 
 
 def _is_count(value: object, most: float) -> bool:
-    return isinstance(value, numbers.Integral) and value is not True and 1 <= int(value) <= most
+    return value is not True and isinstance(value, numbers.Integral) and 1 <= int(value) <= most
 
 
 def _names(features: Any) -> tuple[str, ...]:

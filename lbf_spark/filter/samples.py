@@ -54,7 +54,8 @@ def split_negatives(negatives: pa.Table) -> tuple[pa.Table, pa.Table, Floats]:
     held_out = (np.random.default_rng(0).random(len(repeats)) < _HELD_OUT)[identity]
     hot = (repeats >= max(8, len(negatives) // 2000))[identity]
     cold_held_out = held_out & ~hot
-    weight = hot + cold_held_out * np.count_nonzero(~hot) / max(np.count_nonzero(cold_held_out), 1)
+    stands_for = int((~hot).sum()) / max(int(cold_held_out.sum()), 1)
+    weight = hot + cold_held_out * stands_for
     judged = weight > 0
     return negatives.filter(~held_out), negatives.filter(judged), weight[judged] / weight.sum()
 

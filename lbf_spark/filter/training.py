@@ -14,6 +14,7 @@ from lbf_spark.filter import allocation
 from lbf_spark.filter.allocation import Goal
 from lbf_spark.filter.arrays import Ints
 from lbf_spark.filter.building import shard_count
+from lbf_spark.filter.fileformat import fixed_bytes
 from lbf_spark.filter.models import Model
 from lbf_spark.filter.models.base import Term
 from lbf_spark.filter.models.pickled import Pickled
@@ -122,7 +123,9 @@ class _Bench:
     def _price(self, model: Model) -> _Trial:
         options, shards = self.options, shard_count(self.key_count)
         model_bytes = len(model.packed) / shards
-        budget = options.max_bytes / shards - model_bytes if options.max_bytes else None
+        budget = None
+        if options.max_bytes:
+            budget = (options.max_bytes - fixed_bytes(self.plain, shards)) / shards - model_bytes
         goal = Goal(options.target_fpr, options.cap, options.backup, budget)
         if model.terms:
             routing, keys = self._cut(model, goal, self.key_count / shards)

@@ -1,4 +1,4 @@
-"""Spark columns in their wire types: long, double, binary or decimal(38, s).
+"""Spark columns in their wire types: long, float, double, binary or decimal(38, s).
 
 Every conversion here is exact and the same in any time zone and ANSI mode.
 """
@@ -135,10 +135,9 @@ def feature_wire(source: Typed, field: Field) -> Column:
         raise CannotFilter(
             f"Feature {field.name!r} was {field.type} and is now {source.type}: build again."
         )
-    null = (
-        float("nan") if field.type == "double" else NULL_BYTES if field.is_bytes else NULL_INTEGER
-    )
-    return F.coalesce(to_wire(source.column, field.type), _literal(null))
+    column = source.column.cast("double") if decimal_shape(source.type) else source.column
+    null = _literal(field, NULL_BYTES, NULL_INTEGER, float("nan"))
+    return F.coalesce(to_wire(column, field.type), null)
 
 
 def to_wire(column: Column, field_type: str) -> Column:
@@ -153,9 +152,10 @@ def to_wire(column: Column, field_type: str) -> Column:
         minutes = (days * 24 + F.hour(column)) * 60 + F.minute(column)
         micros = (F.date_part(F.lit("SECOND"), column) * 1_000_000).cast("long")
         return minutes * _MICROS_PER_MINUTE + micros
-    if field_type in ("bigint", "boolean", "double"):
-        return column.cast("double" if field_type == "double" else "long")
-    return column.cast("binary")
+    if field_type == "double":
+        # A float stays one: Spark folds int -> float -> double into one cast, skipping the rounding.
+        return column
+    return column.cast("long" if field_type in ("bigint", "boolean") else "binary")
 
 
 def checked_wire(column: Column, field: Field) -> Column:
@@ -178,11 +178,14 @@ def placeholder(field: Field) -> Column:
     """Stands in for NULL on the way to Python, where a NULL would turn integers into floats."""
     if shape := decimal_shape(field.type):
         return F.lit(0).cast(f"decimal(38,{shape[1]})")
-    return _literal(b"" if field.is_bytes else 0)
+    return _literal(field, b"", 0, 0.0)
 
 
-def _literal(value: float | bytes) -> Column:
-    return F.unhex(F.lit(value.hex())) if isinstance(value, bytes) else F.lit(value)
+def _literal(field: Field, as_bytes: bytes, as_integer: int, as_float: float) -> Column:
+    """In the narrowest type, so that it widens no column beside it."""
+    if field.is_bytes:
+        return F.unhex(F.lit(as_bytes.hex()))
+    return F.lit(as_float).cast("float") if field.type == "double" else F.lit(as_integer)
 
 
 def wire_frame(frame: DataFrame, wires: Sequence[Column], key_count: int) -> DataFrame:

@@ -145,7 +145,7 @@ class PandasEngine(Engine):
         # Spark reads the kind of UDF from these hints.
         batches = Iterator[tuple[container, ...]]  # type: ignore[valid-type]
         lbf_probe.__annotations__ = {"batches": batches, "return": Iterator[container]}  # type: ignore[valid-type]
-        make: Any = F.arrow_udf if self.has_arrow_udf else F.pandas_udf
+        make: Any = getattr(F, "arrow_udf" if self.has_arrow_udf else "pandas_udf")
         udf: Callable[..., Column] = make(lbf_probe, BooleanType())
         return udf
 

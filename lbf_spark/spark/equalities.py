@@ -45,13 +45,26 @@ def _from_catalyst(left: DataFrame, right: DataFrame, joined: DataFrame) -> Iter
         name = conjunct.nodeName()
         if name not in ("EqualTo", "EqualNullSafe") or opaque_part(left, conjunct):
             continue
-        operands = session.each(conjunct.children())
+        operands = [o.child() if _widens_float(o) else o for o in session.each(conjunct.children())]
+        if any(map(_widens_float_inside, operands)):
+            continue
         for ordered in (operands, operands[::-1]):
             if all(map(_CatalystSide.owns, sides, ordered)):
                 (first, first_text), (second, second_text) = map(_CatalystSide.bind, sides, ordered)
                 yield Equality(
                     (first, second), name == "EqualNullSafe", f"{first_text}={second_text}"
                 )
+
+
+def _widens_float(node: Any) -> bool:
+    """Once pushed down, such a cast can merge with an int-to-float one and change the value."""
+    if node.nodeName() != "Cast" or node.dataType().simpleString() != "double":
+        return False
+    return bool(node.child().dataType().simpleString() == "float")
+
+
+def _widens_float_inside(node: Any) -> bool:
+    return _widens_float(node) or any(map(_widens_float_inside, session.each(node.children())))
 
 
 def _conjuncts(condition: Any) -> Iterator[Any]:
@@ -115,6 +128,12 @@ def _from_client(left: DataFrame, right: DataFrame, on: Any) -> Iterator[Equalit
             )
             yield from _coerced(left, right, pair, null_safe=False)
         return
+    # An expression may hide a cast from float, which is unsafe: see _widens_float.
+    has_floats = any("float" in kind for _, kind in left.dtypes + right.dtypes)
+
+    def is_usable(node: Any) -> bool:
+        return type(node).__name__ == "ColumnReference" if has_floats else _is_pure(node)
+
     pending = [] if on is None else [on._expr]
     while pending:
         node = pending.pop()
@@ -123,7 +142,7 @@ def _from_client(left: DataFrame, right: DataFrame, on: Any) -> Iterator[Equalit
         )
         if function == "and":
             pending += reversed(node._args)
-        elif function in ("==", "=", "<=>") and all(map(_is_pure, node._args)):
+        elif function in ("==", "=", "<=>") and all(map(is_usable, node._args)):
             operands = [type(on)(argument) for argument in node._args]
             typed = [[_typed_in(frame, operand) for frame in (left, right)] for operand in operands]
             for first, second in (typed, typed[::-1]):
@@ -178,5 +197,5 @@ def _rewrapped(text: str, operand: Typed) -> Typed | None:
         return operand
     for pattern, wrap in _WRAPPERS.items():
         if (match := re.fullmatch(pattern, text)) and (inner := _rewrapped(match[1], operand)):
-            return wrap(inner, match[2])
+            return inner if (inner.type, match[2]) == ("float", "double") else wrap(inner, match[2])
     return None

@@ -49,13 +49,15 @@ class Heads:
             ends += [head[0], head[0] + (head[-1] - head[0]) * partition_rows / len(head)]
         return np.linspace(min(ends), max(ends), 1000)
 
-    def match_share(self, keys: KeySample) -> float:
+    def match_share(self, keys: KeySample, is_filtered: bool) -> float:
         rows = self.traffic.rows
         sampled = 1 - len(without(rows, keys.members, rows.num_columns)) / len(rows)
         if not self.probe_rows or not self._is_sorted(0):
             return sampled
         # Equal keys are neighbours, so the sample does show how many rows a key has.
         most = keys.key_count * len(rows) / len(distinct(rows)) / self.probe_rows
+        if is_filtered and most > 0.1 and sampled >= MOST_MATCH:
+            return sampled  # The row count is from before the filter, so the bound may be low.
         if most < MOST_MATCH:
             return most
         if len(self.lengths) >= _SPREAD_HEADS:
@@ -69,7 +71,7 @@ class Heads:
 def partition_heads(frame: DataFrame, fields: Sequence[Field], rows: float | None) -> Heads | None:
     """The first rows of a few evenly spread partitions, of about `rows` in all."""
     spark = frame.sparkSession
-    hashed = frame.select("*", key_hash(len(fields)).alias("hash"))
+    hashed = frame.select("*", key_hash(fields).alias("hash"))
     if session.is_connect(spark):  # It can't address partitions.
         table = session.to_arrow(hashed.limit(_HEAD_ROWS * 4))
         return Heads(Traffic.of(table, fields), (len(table),), 1, rows) if table else None

@@ -98,7 +98,7 @@ class Source:
             options["encoding"] = "UTF-8"
             frame = spark.read.options(**options).csv(
                 spark.sparkContext.parallelize(layout.records())
-            )  # type: ignore[arg-type]
+            )
         elif layout.has_preamble or layout.encoding.startswith(("utf-16", "utf-32")):
             raise LbfError(
                 f"A title above the header, or UTF-16, is read only in one file of up to "

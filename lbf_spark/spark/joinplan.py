@@ -230,7 +230,9 @@ class JoinPlan:
     @property
     def report(self) -> Report | None:
         """The filter's report, once `run` has built it."""
-        return self._deployment and Report.of(self._deployment.structure, self._progress.timings)
+        if self._deployment is None:
+            return None
+        return Report.of(self._deployment.structure, self._progress.timings)
 
     @property
     def metrics(self) -> Metrics | None:

@@ -193,7 +193,7 @@ class Planner:
             candidate.fix(self.progress)
         with self.progress.step("estimate"):
             keys = candidate.side.sample(heads.traffic if heads else None)
-        match = heads.match_share(keys) if heads else _UNSAMPLED_MATCH
+        match = heads.match_share(keys, probe.is_filtered) if heads else _UNSAMPLED_MATCH
         rows = probe.rows or max(1e7, _DWARFS * size.rows)
         work = costs.Workload(rows, probe.width, match, keys.key_count, session.cores(self.spark))
         candidate.options = _tuned(request.options, work)

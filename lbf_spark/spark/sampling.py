@@ -43,9 +43,13 @@ def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) 
     return collect(columns.wire_frame(frame, wires, len(wires)).distinct(), fields)
 
 
-def key_hash(key_count: int, *salt: Column) -> Column:
+def key_hash(keys: Sequence[Field], *salt: Column) -> Column:
     """Only ever picks rows for a sample, so it need not be keyed."""
-    return F.xxhash64(*salt, *(f"c{i}" for i in range(key_count)))
+    wires = [F.col(f"c{i}") for i in range(len(keys))]
+    alike = (
+        w.cast("double") if key.type == "double" else w for w, key in zip(wires, keys, strict=True)
+    )
+    return F.xxhash64(*salt, *alike)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,7 @@ def uniform_traffic(frame: DataFrame, fields: Sequence[Field], key_count: int) -
     """A fair sample, as honest rates need. It reads these columns of the whole probe."""
     size = Size.of(frame, fields, 0)
     sample = frame.sample(fraction=size.sample_fraction(SAMPLE_ROWS), seed=0)
-    return Traffic.of(session.to_arrow(sample.select("*", key_hash(key_count))), fields)
+    return Traffic.of(session.to_arrow(sample.select("*", key_hash(fields[:key_count]))), fields)
 
 
 @dataclass(frozen=True)
@@ -116,8 +120,8 @@ def sample_keys(
 ) -> KeySample:
     """About `rows` distinct keys, picked by hash so that a key's repeats don't count."""
     fraction = size.sample_fraction(rows)
-    draw = F.pmod(key_hash(key_count, F.lit(random.getrandbits(31))), F.lit(1 << 40))
-    marked = _mark_members(frame, key_count, traffic)
+    draw = F.pmod(key_hash(fields[:key_count], F.lit(random.getrandbits(31))), F.lit(1 << 40))
+    marked = _mark_members(frame, fields[:key_count], traffic)
     while True:
         picked = marked.withColumn("picked", draw < int(fraction * (1 << 40)))
         table = session.to_arrow(picked.where(F.col("picked") | F.col("member")).distinct())
@@ -131,7 +135,7 @@ def sample_keys(
         fraction = min(1.0, fraction * wanted / (len(sample) + 10))
 
 
-def _mark_members(frame: DataFrame, key_count: int, traffic: Traffic | None) -> DataFrame:
+def _mark_members(frame: DataFrame, keys: Sequence[Field], traffic: Traffic | None) -> DataFrame:
     if traffic is None or not len(traffic.hashes):
         return frame.withColumn("member", F.lit(False))
     spark = frame.sparkSession
@@ -143,5 +147,5 @@ def _mark_members(frame: DataFrame, key_count: int, traffic: Traffic | None) -> 
     else:
         hashes = spark.createDataFrame(pd.DataFrame({"hash": traffic.hashes}))
     wanted = hashes.select(F.col("hash").cast("long"), F.lit(True).alias("member"))
-    hashed = frame.withColumn("hash", key_hash(key_count))
+    hashed = frame.withColumn("hash", key_hash(keys))
     return hashed.join(F.broadcast(wanted), "hash", "left").drop("hash")

@@ -80,16 +80,15 @@ def settings(spark: SparkSession | None) -> dict[str, str]:
         request = proto.ConfigRequest
         operation = request.Operation(get_all=request.GetAll(prefix=CONF_PREFIX))
         pairs = dict(spark.client.config(operation).pairs)
-        found = {key.removeprefix(CONF_PREFIX): value or "" for key, value in pairs.items()}
+        keys = [CONF_PREFIX + key.removeprefix(CONF_PREFIX) for key in pairs]
     else:
         keys = spark._jsparkSession.conf().getAll().keys().mkString("\n").split("\n")
-        found = {
-            key.removeprefix(CONF_PREFIX): spark.conf.get(key) or ""
-            for key in keys
-            if key.startswith(CONF_PREFIX)
-        }
-    # A property that `spark.lbf.secret=conf:...` points at, or could, is no option.
-    found = {name: value for name, value in found.items() if not name.startswith("secret.")}
+    found = {
+        key.removeprefix(CONF_PREFIX): spark.conf.get(key) or ""
+        for key in keys
+        # What `spark.lbf.secret=conf:...` may point at is no option, and is not to be read here.
+        if key.startswith(CONF_PREFIX) and not key.startswith(f"{CONF_PREFIX}secret.")
+    }
     for name in found:
         if name not in CONF_NAMES:
             hint = suggest(name, CONF_NAMES, prefix=CONF_PREFIX)

@@ -79,7 +79,7 @@ def _was_set_after_launch(spark: SparkSession, secret: Secret) -> bool:
     """In local mode the executor is this machine, but its JVM keeps the variables it began with."""
     if is_connect(spark) or not secret.origin.startswith("env:"):
         return False
-    if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master):
+    if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""):
         return False
     with unlogged_gateway():
         at_launch = jvm_of(spark).java.lang.System.getenv(secret.origin.removeprefix("env:"))

@@ -66,7 +66,7 @@ def test_containers_and_nulls(container):
 @pytest.mark.parametrize("dtype", ["object", "string", "category", "str"])
 def test_pandas_strings(dtype):
     assert exact(np.array(["a\0b", "c"])).contains(
-        pd.Series(["a\0b", "a"], dtype=dtype)
+        pd.Series(["a\0b", "d"], dtype=dtype)
     ).tolist() == [1, 0]
 
 

@@ -16,8 +16,9 @@ from lbf_spark.spark import artifacts, sampling, tickets
 
 home = Path(sys.argv[1])
 seen, private = home / "seen", home / "private"
-logging.basicConfig(filename=seen / "python.log", level=logging.DEBUG)
 spark = SparkSession.builder.getOrCreate()
+# Only from here on: while it starts, PySpark itself passes every property through Py4J's log.
+logging.basicConfig(filename=seen / "python.log", level=logging.DEBUG)
 sampling.DRIVER_ROWS = 10  # So that the executors take part in each build.
 texts, material = [], [tickets._TRANSPORT_KEY]
 

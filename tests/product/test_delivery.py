@@ -63,7 +63,7 @@ def test_both_jobs_under_spark_submit(tmp_path):
     probe = pd.DataFrame({"id": range(5000), "group": [n % 50 for n in range(5000)]})
     build = pd.DataFrame({"id": probe.id[probe.group < 5], "name": "x"})
     probe.to_parquet(tmp_path / "probe.parquet")
-    build.to_parquet(tmp_path / "build.parquet")
+    build.to_parquet(tmp_path / "build.parquet", index=False)
     properties = ("--properties-file", ROOT / "conf/local.conf")
     inputs = ("--build", "build.parquet", "--probe", "probe.parquet", "--on", "id")
     place = {"cwd": tmp_path, "env": QUICK_JVM | {"LBF_SECRET": SECRET}}

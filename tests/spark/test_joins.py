@@ -173,7 +173,9 @@ def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
 def test_a_streaming_probe(spark, tmp_path, engine):
     spark.range(1000).write.parquet(str(tmp_path / "in"))
     stream = spark.readStream.schema("id long").parquet(str(tmp_path / "in"))
-    plan = lbf.plan_join(spark.range(0, 2000, 50), stream, "id", engine=engine)
+    plan = lbf.plan_join(
+        spark.range(0, 2000, 50), stream, "id", force=engine == "pandas", engine=engine
+    )
     query = plan.run().writeStream.format("memory").queryName(f"seen_{engine}").start()
     try:
         query.processAllAvailable()

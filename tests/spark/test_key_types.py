@@ -181,3 +181,16 @@ def test_apply_converts_another_number_type_exactly(spark, column):
 def test_apply_refuses_what_it_cannot_convert_exactly(spark, column):
     with pytest.raises(lbf.LbfError, match="can't be converted exactly"):
         lbf.from_keys([3]).apply(spark.range(20).selectExpr(f"{column} AS key"))
+
+
+@pytest.mark.short
+def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
+    """Spark's optimiser folds int -> float -> double into int -> double."""
+    conf({"spark.sql.ansi.enabled": False})
+    floats = spark.range(16777210, 16777250).selectExpr("id", "float(int(id)) AS k")
+    doubles = spark.sql("SELECT 16777216D AS k")
+    assert_filtered(checked_join(floats, doubles, "k", prune="left", engine=engine), 40)
+    assert (
+        checked_join(floats, doubles, floats.k + 0.0 == doubles.k, prune="left").run().count() == 2
+    )
+    assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2

@@ -117,7 +117,7 @@ def test_key_ranges_skip_row_groups(spark, stored, request, is_large):
 
 def test_key_ranges_prune_partitions(spark, stored):
     plan = checked_join(stored, spark.sql("SELECT 2L AS part"), "part", prune="left")
-    assert re.search(r"PartitionFilters: \[[^\]]*>= 2", physical_plan(plan.run()))
+    assert records_read(spark, plan.run().count) < 10_010
 
 
 @pytest.mark.short

@@ -37,11 +37,11 @@ def held(spark):
     spark.range(1).collect()  # Spark remembers its last query.
     context._jvm.System.gc()
     time.sleep(0.5)
-    blocks = context._jsc.sc().env().blockManager().blockInfoManager().size()
+    pages = context._jsc.sc().env().memoryManager().storageMemoryUsed() // 4096
     folders = (artifacts.scratch(), context._temp_dir)
     added = len(context.listFiles) + context._jsc.sc().listJars().size()
     return (
-        blocks
+        pages
         + context._jsc.getPersistentRDDs().size()
         + added
         + sum(len(os.listdir(f)) for f in folders)

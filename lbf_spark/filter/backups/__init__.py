@@ -5,6 +5,8 @@ from lbf_spark.filter.backups.bloom import Bloom
 from lbf_spark.filter.backups.cuckoo import Cuckoo
 from lbf_spark.filter.backups.fuse import Fuse
 
+__all__ = ["KINDS", "Backup", "Bloom", "Cuckoo", "Fuse", "candidates", "smallest"]
+
 KINDS: tuple[type[Backup], ...] = (Bloom, Fuse, Cuckoo)
 
 

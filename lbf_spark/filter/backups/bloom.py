@@ -19,7 +19,8 @@ _ONES = np.array([bin(byte).count("1") for byte in range(256)])
 
 def bit_index(state: Words, table_bytes: int) -> Ints:
     byte = scaled(state >> np.uint64(32), table_bytes)
-    return ((byte << np.uint64(3)) | ((state >> np.uint64(29)) & np.uint64(7))).view(np.int64)
+    index: Words = (byte << np.uint64(3)) | ((state >> np.uint64(29)) & np.uint64(7))
+    return index.view(np.int64)
 
 
 def _shape(keys: int, rate: float) -> tuple[int, int]:

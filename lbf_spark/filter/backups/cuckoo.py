@@ -39,7 +39,7 @@ def _shape(keys: int, rate: float, attempt: int = 0) -> tuple[int, int]:
 
 def _match_chance(width: int) -> float:
     """The chance of the likeliest fingerprint."""
-    return math.ceil(2**_MARK_BITS / ((1 << width) - 1)) / float(2**_MARK_BITS)
+    return math.ceil((1 << _MARK_BITS) / ((1 << width) - 1)) / (1 << _MARK_BITS)
 
 
 def _cells_of(digests: Digests, length: int, seed: int) -> tuple[Ints, Ints]:

@@ -67,7 +67,8 @@ class _Ranks:
 
     def compile(self, trees: list[tuple[Any, Floats]]) -> Forest:
         """From fitted `tree_` objects, each with a score per node."""
-        roots, column, skip, value = [], [], [], []
+        parts: list[list[int]] = [[], [], [], []]
+        roots, column, skip, value = parts
         for fitted, scores in trees:
             left, right = fitted.children_left.tolist(), fitted.children_right.tolist()
             features, thresholds = fitted.feature.tolist(), fitted.threshold.tolist()
@@ -85,7 +86,7 @@ class _Ranks:
                     column.append(self.columns[features[node]])
                     value.append(self.cuts[features[node]][int(thresholds[node])])
                 skip.append(0)
-        return Forest(*(np.array(part, np.int64) for part in (roots, column, skip, value)))
+        return Forest(*(np.array(part, np.int64) for part in parts))
 
 
 def _key_share(fitted: Any) -> Floats:

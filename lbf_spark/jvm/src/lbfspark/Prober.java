@@ -117,8 +117,8 @@ public final class Prober {
       numbers[column] = (Long) value;
     } else if (value instanceof byte[]) {
       strings[column] = (byte[]) value;
-    } else if (value instanceof Double) {
-      long bits = Double.doubleToLongBits((Double) value + 0.0); // One zero, one NaN.
+    } else if (value instanceof Double || value instanceof Float) {
+      long bits = Double.doubleToLongBits(((Number) value).doubleValue() + 0.0); // One 0, one NaN
       numbers[column] = bits ^ bits >> 63 & Long.MAX_VALUE;
     } else if (value != null) {
       strings[column] = unscaled((BigDecimal) value);
