@@ -153,7 +153,7 @@ def to_wire(column: Column, field_type: str) -> Column:
         micros = (F.date_part(F.lit("SECOND"), column) * 1_000_000).cast("long")
         return minutes * _MICROS_PER_MINUTE + micros
     if field_type == "double":
-        # A float stays one: Spark folds int -> float -> double into one cast, skipping the rounding.
+        # A float stays one: Spark would fold int -> float -> double, and skip the rounding.
         return column
     return column.cast("long" if field_type in ("bigint", "boolean") else "binary")
 

@@ -152,7 +152,8 @@ def pin(frame: DataFrame, other: DataFrame | None = None) -> DataFrame:
         _plan_ids(other._plan) if other is not None else set()
     ):
         pinned = pinned.where(F.lit(True))
-        pinned._plan._plan_id = plan_id
+        attribute = "_root_plan_id" if hasattr(pinned._plan, "_root_plan_id") else "_plan_id"
+        setattr(pinned._plan, attribute, plan_id)
     result: DataFrame = pinned.where(F.lit(True))
     return result
 

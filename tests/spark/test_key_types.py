@@ -190,7 +190,5 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     floats = spark.range(16777210, 16777250).selectExpr("id", "float(int(id)) AS k")
     doubles = spark.sql("SELECT 16777216D AS k")
     assert_filtered(checked_join(floats, doubles, "k", prune="left", engine=engine), 40)
-    assert (
-        checked_join(floats, doubles, floats.k + 0.0 == doubles.k, prune="left").run().count() == 2
-    )
+    assert checked_join(floats, doubles, floats.k + 0.0 == doubles.k).decision == "plain"
     assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2
