@@ -166,7 +166,7 @@ def checked_wire(column: Column, field: Field) -> Column:
     accepted = {"bigint": "(tiny|small|big)?int", "double": "float|double"}.get(field.type)
     pattern = rf"decimal\(\d+,{shape[1]}\)" if shape else accepted or field.type
     complaint = F.concat(
-        F.lit(f"lbfspark.LbfException: The filter holds {field.type} and got "),
+        F.lit(f"lbf-spark error: The filter holds {field.type} and got "),
         F.typeof(column),
         F.lit(": cast the column first."),
     )

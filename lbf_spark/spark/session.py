@@ -20,7 +20,7 @@ from lbf_spark.filter.progress import Progress
 A = TypeVar("A")
 B = TypeVar("B")
 
-_OUR_ERROR = re.compile(r"(?:lbf_spark\.errors\.(\w+)|lbfspark\.LbfException): (.+)")
+_OUR_ERROR = re.compile(r"(?:lbf_spark\.errors\.(\w+)|lbf-spark error): (.+)")
 _DESCRIPTION = "spark.job.description"
 
 

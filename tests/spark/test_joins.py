@@ -146,7 +146,6 @@ def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
     files, ids = spark.read.parquet(str(tmp_path / "p")), spark.range(9)
     url = f"jdbc:derby:memory:{uuid.uuid4().hex};create=true"
     spark._jvm.System.setProperty("derby.stream.error.file", str(tmp_path / "derby.log"))
-    ids.write.jdbc(url, "ids")
     for frame in (
         ids,
         files.where("id > 2").distinct().limit(2).localCheckpoint(),
@@ -162,7 +161,7 @@ def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
         ids.groupBy(F.col("id") % 2).agg(F.first("id")),
         ids.where("id in (select id from range(9) limit 2)"),
         spark.read.option("ignoreMissingFiles", True).parquet(str(tmp_path / "p")),
-        spark.read.jdbc(url, "ids"),
+        spark.read.jdbc(url, "(SELECT tableid FROM sys.systables) t"),
         spark.createDataFrame(spark.sparkContext.parallelize([(1,)]), "id long"),
     ]
     assert [assess(frame).level > Level.FILES for frame in unsafe] == [True] * len(unsafe)

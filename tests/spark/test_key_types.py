@@ -188,7 +188,7 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     """Spark's optimiser folds int -> float -> double into int -> double."""
     conf({"spark.sql.ansi.enabled": False})
     floats = spark.range(16777210, 16777250).selectExpr("id", "float(int(id)) AS k")
-    doubles = spark.sql("SELECT 16777216D AS k")
+    doubles = spark.range(16777216, 16777217).selectExpr("double(id) AS k")
     assert_filtered(checked_join(floats, doubles, "k", prune="left", engine=engine), 40)
     assert checked_join(floats, doubles, floats.k + 0.0 == doubles.k).decision == "plain"
     assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2

@@ -128,7 +128,7 @@ def test_the_plan_stays_clean(spark, stored, engine, conf):
     )
     text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
     assert text.count("lbf_probe(") == 1
-    assert text.index("lbf_probe(") < text.index("FileScan") < text.index("Range")
+    assert text.index("lbf_probe(") < text.index("FileScan") < text.rindex("Exchange hash")
     assert "AdaptiveSparkPlan" in text
     assert "ReadSchema: struct<k:bigint,a:bigint>" in text
     assert "Not(EqualTo(a,1))" in text

@@ -37,7 +37,8 @@ def held(spark):
     spark.range(1).collect()  # Spark remembers its last query.
     context._jvm.System.gc()
     time.sleep(0.5)
-    pages = context._jsc.sc().env().memoryManager().storageMemoryUsed() // 4096
+    memory = context._jsc.sc().getExecutorMemoryStatus().values().head()
+    pages = (memory._1() - memory._2()) // 4096
     folders = (artifacts.scratch(), context._temp_dir)
     added = len(context.listFiles) + context._jsc.sc().listJars().size()
     return (

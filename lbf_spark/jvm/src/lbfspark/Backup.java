@@ -21,7 +21,7 @@ abstract class Backup {
       case 3:
         return new Cuckoo(file);
       default:
-        throw new LbfException("Backup kind " + code + " is unknown: upgrade lbf-spark.");
+        throw Errors.forUser("Backup kind " + code + " is unknown: upgrade lbf-spark.");
     }
   }
 

@@ -61,7 +61,7 @@ public final class BroadcastProbe implements UDF1<Object, Boolean> {
     }
     if (key != null && !(key instanceof Long)) {
       String type = key.getClass().getSimpleName();
-      throw new LbfException("The filter holds integers and got " + type + ": cast it first.");
+      throw Errors.forUser("The filter holds integers and got " + type + ": cast it first.");
     }
     return call(key);
   }

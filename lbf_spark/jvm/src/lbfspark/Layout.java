@@ -41,7 +41,7 @@ final class Layout {
   private Layout(byte[] data, String ticket) throws IOException, GeneralSecurityException {
     ByteBuffer file = Cmac.littleEndian(data);
     if (data.length < HEADER_BYTES + MAC_BYTES || file.getShort(8) != 1) {
-      throw new LbfException("The Java probe can't read this filter's format: restart Spark.");
+      throw Errors.forUser("The Java probe can't read this filter's format: restart Spark.");
     }
     keyring = Secrets.redeem(ticket, Arrays.copyOfRange(data, 18, 34));
     verify(data);
@@ -67,13 +67,13 @@ final class Layout {
 
   private void verify(byte[] data) throws GeneralSecurityException {
     if (!MessageDigest.isEqual(keyring.check(), Arrays.copyOfRange(data, 34, HEADER_BYTES))) {
-      throw new LbfException("Wrong secret on an executor: give each one the driver's secret.");
+      throw Errors.forUser("Wrong secret on an executor: give each one the driver's secret.");
     }
     int signed = data.length - MAC_BYTES;
     Mac mac = keyring.mac();
     mac.update(data, 0, signed);
     if (!MessageDigest.isEqual(mac.doFinal(), Arrays.copyOfRange(data, signed, data.length))) {
-      throw new LbfException("The filter was altered on its way here: apply it again.");
+      throw Errors.forUser("The filter was altered on its way here: apply it again.");
     }
   }
 

@@ -84,11 +84,11 @@ public final class Prober {
   /** For a build: the index of the backup that must hold this row. */
   int place(Row row) throws GeneralSecurityException {
     if (!load(row)) {
-      throw new LbfException("A NULL reached the key encoder, which would misread it.");
+      throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
     }
     int region = layout.router.route(numbers, strings);
     if (!digest(prfs[region])) {
-      throw new LbfException("A key is longer than the limit: filter on a shorter column.");
+      throw Errors.forUser("A key is longer than the limit: filter on a shorter column.");
     }
     return backupIndex(region, prfs[region]);
   }

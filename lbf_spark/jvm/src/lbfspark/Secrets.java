@@ -28,7 +28,7 @@ final class Secrets {
     }
     byte[] secret = trimIfText(ticket.startsWith("env:") ? variable(name) : file(name));
     if (secret.length < 32) {
-      throw new LbfException("The secret from " + ticket + " is too short: set it" + CURE);
+      throw Errors.forUser("The secret from " + ticket + " is too short: set it" + CURE);
     }
     return Keyring.derive(secret, salt);
   }
@@ -36,7 +36,7 @@ final class Secrets {
   private static byte[] variable(String name) {
     String value = System.getenv(name);
     if (value == null) {
-      throw new LbfException("The environment variable " + name + " is not set: set it" + CURE);
+      throw Errors.forUser("The environment variable " + name + " is not set: set it" + CURE);
     }
     return value.getBytes(StandardCharsets.UTF_8);
   }
@@ -45,7 +45,7 @@ final class Secrets {
     try {
       return Files.readAllBytes(Paths.get(path));
     } catch (IOException error) {
-      throw new LbfException("The secret file " + path + " can't be read: set it" + CURE);
+      throw Errors.forUser("The secret file " + path + " can't be read: set it" + CURE);
     }
   }
 
@@ -73,7 +73,7 @@ final class Secrets {
       url = Thread.currentThread().getContextClassLoader().getResource("lbfspark/" + name);
     }
     if (url == null) {
-      throw new LbfException(name + " has not reached this JVM: apply the filter in this session.");
+      throw Errors.forUser(name + " has not reached this JVM: apply the filter in this session.");
     }
     URLConnection connection = url.openConnection();
     connection.setUseCaches(false);

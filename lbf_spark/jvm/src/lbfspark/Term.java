@@ -15,7 +15,7 @@ abstract class Term {
       case 3:
         return new Ngrams(payload);
       default:
-        throw new LbfException("This filter's model needs Python: use engine=\"pandas\".");
+        throw Errors.forUser("This filter's model needs Python: use engine=\"pandas\".");
     }
   }
 

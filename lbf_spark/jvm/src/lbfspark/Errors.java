@@ -1,0 +1,11 @@
+package lbfspark;
+
+/** Errors whose message is meant for the user. */
+final class Errors {
+  private Errors() {}
+
+  /** A JDK class: the driver can't load one of ours, and would report "UnknownReason". */
+  static RuntimeException forUser(String message) {
+    return new IllegalStateException("lbf-spark error: " + message);
+  }
+}
