@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
     from lbf_spark.spark.joinplan import JoinPlan
     from lbf_spark.spark.probing import Deployment
+    from lbf_spark.spark.request import Request
 
     On = str | list[str] | dict[str, str] | Column | list[Column] | None
 
@@ -197,8 +198,10 @@ def join(
     Example:
         >>> lbf.join(lineitem, orders, {"l_orderkey": "o_orderkey"}).write.parquet("out")
     """
-    choices = {"prune": prune, "force": force, "engine": engine}
-    return _plan(left, right, on, how, filter, choices, options, count=False).run()
+    from lbf_spark.spark.joinplan import JoinPlan
+
+    arguments = options | {"prune": prune, "force": force, "engine": engine}
+    return JoinPlan(_request(left, right, on, how, filter, arguments), count=False).run()
 
 
 def plan_join(
@@ -220,8 +223,10 @@ def plan_join(
         >>> print(plan.decision, plan.reason)
         >>> plan.run().count()
     """
-    choices = {"prune": prune, "force": force, "engine": engine}
-    return _plan(left, right, on, how, filter, choices, options, count=True)
+    from lbf_spark.spark.joinplan import JoinPlan
+
+    arguments = options | {"prune": prune, "force": force, "engine": engine}
+    return JoinPlan(_request(left, right, on, how, filter, arguments), count=True)
 
 
 def prefilter(
@@ -234,7 +239,8 @@ def prefilter(
     """
     from lbf_spark.spark import joinplan
 
-    return joinplan.prefilter(probe, build, on, engine, options)
+    arguments = options | {"prune": "left", "force": True, "engine": engine}
+    return joinplan.prefilter(_request(probe, build, on, "inner", None, arguments))
 
 
 def build(
@@ -302,23 +308,21 @@ def _opened(data: bytes, source: SecretSource | None) -> Filter:
     return Filter(Structure.open(data, Keyring.derive(secret, salt)), secret, {})
 
 
-def _plan(
+def _request(
     left: DataFrame,
     right: DataFrame,
     on: On,
     how: str,
     stored: Filter | None,
-    choices: dict[str, Any],
-    options: dict[str, Any],
-    count: bool,
-) -> JoinPlan:
-    from lbf_spark.spark.joinplan import JoinPlan
+    arguments: dict[str, Any],
+) -> Request:
     from lbf_spark.spark.joinspec import JoinSpec
+    from lbf_spark.spark.request import Request
 
     if not isinstance(stored, Filter | None):
         raise LbfError(f"filter must be a Filter, not {type(stored).__name__}: see lbf.load.")
     deployment = stored._deployment if stored else None
-    return JoinPlan(JoinSpec(left, right, on, how), choices, options, deployment, count=count)
+    return Request.of(JoinSpec(left, right, on, how), arguments, deployment)
 
 
 def _active_session() -> SparkSession | None:

@@ -103,11 +103,11 @@ def build_with_features(
 ) -> Structure:
     """File each key under the features of every probe row that has it."""
     snapshot.require_fixed(probe)
-    sources = [columns.find(probe, name, "The probe") for name in options.features]
+    sources = (columns.find(probe, name, "The probe") for name in options.features)
     features = tuple(source.feature_field() for source in sources)
     check_column_count(len(wires) + len(features))
     with progress.step("features"):
-        all_wires = [*wires, *map(columns.feature_wire, sources, features)]
+        all_wires = [*wires, *columns.feature_wires(probe, features)]
         rows = columns.wire_frame(probe, all_wires, len(wires)).localCheckpoint()
         plain = replace(side.plain, features=features, snapshot=snapshot.fingerprint(rows))
         members = matching(rows, side.frame).localCheckpoint()

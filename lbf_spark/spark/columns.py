@@ -31,6 +31,8 @@ class Typed:
     name: str
     column: Column
     type: str
+    # A column, at most widened: a predicate on it can't fail, and can reach the scan.
+    is_plain: bool = True
 
     def key_field(self) -> Field:
         return Field(self.name, key_type(self.type))
@@ -130,7 +132,11 @@ def key_wire(source: Typed, field: Field) -> Column:
     )
 
 
-def feature_wire(source: Typed, field: Field) -> Column:
+def feature_wires(probe: DataFrame, features: Sequence[Field]) -> list[Column]:
+    return [_feature_wire(find(probe, field.name, "The probe"), field) for field in features]
+
+
+def _feature_wire(source: Typed, field: Field) -> Column:
     if source.feature_field().type != field.type:
         raise CannotFilter(
             f"Feature {field.name!r} was {field.type} and is now {source.type}: build again."

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from lbf_spark.filter.options import DEFAULT_FPR
 
 MOST_MATCH = 0.6
+_MARGIN = 1.2  # These are estimates, and a near tie should go to the plain join.
 _FIXED_PER_CORE = 1e6
 _BUILD_PER_KEY = 1.0
 _TRAINING = 10e6
@@ -24,7 +25,11 @@ def shuffle_cost(width: float) -> float:
 
 def probe_cost(engine: str, width: float) -> float:
     """A Python UDF makes Spark queue each whole row while the keys are away."""
-    return 0.1 if engine == "jvm" else 0.4 + 0.008 * width
+    return 0.1 if engine == "jvm" else 0.5 + 0.0105 * width
+
+
+def too_narrow(engine: str, width: float) -> bool:
+    return probe_cost(engine, width) > 0.9 * shuffle_cost(width)
 
 
 def too_small(rows: float, width: float, cores: int) -> bool:
@@ -36,6 +41,7 @@ class Workload:
     probe_rows: float
     probe_width: int
     match: float
+    in_range: float  # The share of rows that key ranges leave for the filter
     keys: int
     cores: int
 
@@ -61,6 +67,6 @@ class Workload:
         return saved > _TRAINING + self.probe_rows * 0.05
 
     def repays(self, engine: str, builds: bool, pin_cost: float) -> bool:
-        cost = self.probe_rows * probe_cost(engine, self.probe_width) + pin_cost
+        cost = self.probe_rows * self.in_range * probe_cost(engine, self.probe_width) + pin_cost
         cost += self.keys * _BUILD_PER_KEY * (1 if builds else 0.1)
-        return self.dropped_rows * shuffle_cost(self.probe_width) > cost
+        return self.dropped_rows * shuffle_cost(self.probe_width) > _MARGIN * cost

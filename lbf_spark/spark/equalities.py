@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,7 +105,12 @@ class _CatalystSide:
         )
         expression, text = self._rebound(operand)
         name = operand.references().head().name()
-        return Typed(name, Column(wrap(expression)), operand.dataType().simpleString()), text
+        kind = operand.dataType().simpleString()
+        is_widened = re.fullmatch(r"Cast\(#\d+\)", text) and (
+            sql.catalyst.expressions.Cast.canUpCast(operand.child().dataType(), operand.dataType())
+            and kind != "string"
+        )
+        return Typed(name, Column(wrap(expression)), kind, bool(text[0] == "#" or is_widened)), text
 
     def _rebound(self, node: Any) -> tuple[Any, str]:
         name = node.nodeName()
@@ -164,7 +169,8 @@ def _typed_in(frame: DataFrame, operand: Column) -> Typed | None:
         (field,) = frame.select(operand).schema.fields
     except AnalysisException:
         return None
-    return Typed(field.name, operand, columns.declared_type(field))
+    is_column = type(operand._expr).__name__ == "ColumnReference"
+    return Typed(field.name, operand, columns.declared_type(field), is_column)
 
 
 def _coerced(
@@ -182,20 +188,16 @@ def _coerced(
         yield Equality((first, second), null_safe)
 
 
-_WRAPPERS: dict[str, Callable[[Typed, str], Typed]] = {
-    r"cast\((.+) as ([a-z_]+(?:\(\d+,\d+\))?)\)": lambda inner, to: Typed(
-        inner.name, inner.column.cast(to), to
-    ),
-    r"rpad\((.+), (\d+),  \)": lambda inner, width: Typed(
-        inner.name, F.rpad(inner.column, int(width), " "), "string"
-    ),
-}
-
-
 def _rewrapped(text: str, operand: Typed) -> Typed | None:
     if re.fullmatch(r"[lr]#\d+L?", text):
         return operand
-    for pattern, wrap in _WRAPPERS.items():
-        if (match := re.fullmatch(pattern, text)) and (inner := _rewrapped(match[1], operand)):
-            return inner if (inner.type, match[2]) == ("float", "double") else wrap(inner, match[2])
+    cast = re.fullmatch(r"cast\((.+) as ([a-z_]+(?:\(\d+,\d+\))?)\)", text)
+    if cast and (inner := _rewrapped(cast[1], operand)):
+        if (inner.type, cast[2]) == ("float", "double"):
+            return inner
+        is_plain = inner.is_plain and inner.type in (*columns.INTEGER_DIGITS, "date")
+        return Typed(inner.name, inner.column.cast(cast[2]), cast[2], is_plain)
+    pad = re.fullmatch(r"rpad\((.+), (\d+),  \)", text)
+    if pad and (inner := _rewrapped(pad[1], operand)):
+        return Typed(inner.name, F.rpad(inner.column, int(pad[2]), " "), "string", is_plain=False)
     return None

@@ -69,7 +69,7 @@ class JoinSpec:
         self.frames = {"left": left, "right": right}
         self.on = _pairs(left, right, on) if isinstance(on, dict) else _checked(left, right, on)
         try:
-            self.plain = self.joined()
+            self.plain = left.join(self.frames["right"], self.on, self.how)
             self.schema = self.plain.schema
         except AnalysisException:
             if not isinstance(on, dict):
@@ -77,24 +77,20 @@ class JoinSpec:
             # In a self-join `left[a] == right[b]` is ambiguous, though the dict is not.
             self.frames["right"] = right.toDF(*right.columns)
             self.on = _pairs(left, self.frames["right"], on)
-            self.plain = self.joined()
+            self.plain = left.join(self.frames["right"], self.on, self.how)
             self.schema = self.plain.schema
         self._equalities: list[Equality] | None = None
 
-    def joined(self, **replaced: DataFrame) -> DataFrame:
-        frames = self.frames | replaced
-        return frames["left"].join(frames["right"], self.on, self.how)
-
-    def checked_join(self, **replaced: DataFrame) -> DataFrame:
+    def checked_join(self, side: str, probe: DataFrame, build: DataFrame) -> DataFrame:
         """The join of altered sides, if Spark reads its condition as it read the plain one's."""
-        frames = self.frames | replaced
+        left, right = (probe, build) if side == "left" else (build, probe)
         try:
-            joined = self.joined(**replaced)
+            joined = left.join(right, self.on, self.how)
             is_same = joined.schema == self.schema
         except AnalysisException:
             is_same = False
         if is_same and not session.is_connect(joined.sparkSession):
-            again = find_equalities(frames["left"], frames["right"], self.on, joined)
+            again = find_equalities(left, right, self.on, joined)
             is_same = [e.signature for e in again] == [e.signature for e in self.equalities()]
         if not is_same:
             raise CannotFilter("Spark would resolve the filtered join's columns differently.")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -13,11 +14,11 @@ from lbf_spark.filter.card import percent
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.progress import Progress
 from lbf_spark.filter.routing import Routing
-from lbf_spark.filter.structure import Structure
-from lbf_spark.spark import columns, costs, sampling, session
+from lbf_spark.spark import columns, costs, ranges, sampling, session
 from lbf_spark.spark.builder import BuildSide
 from lbf_spark.spark.heads import Heads, partition_heads
-from lbf_spark.spark.joinspec import SIDES, JoinSpec, Roles
+from lbf_spark.spark.joinspec import SIDES, Roles
+from lbf_spark.spark.request import Request
 from lbf_spark.spark.sampling import Size
 from lbf_spark.spark.stability import Level, assess, pin
 from lbf_spark.spark.statistics import SideStats, shuffled_sides
@@ -30,22 +31,6 @@ class NotWorthIt(LbfError):
     """Filtering would be safe, and slower."""
 
 
-@dataclass(frozen=True)
-class Request:
-    spec: JoinSpec
-    options: Options
-    engine: str
-    prune: str
-    force: bool
-    stored: Structure | None
-
-    @property
-    def stored_keys(self) -> float:
-        if self.stored is None:
-            return math.inf
-        return sum(entry.keys for shard in self.stored.entries for entry in shard)
-
-
 @dataclass
 class Candidate:
     """A way to filter the join, and the work already done on it."""
@@ -55,6 +40,7 @@ class Candidate:
     side: BuildSide
     is_fixed: bool
     options: Options
+    reason: str = "Filtering is safe, and force=True."
     heads: Heads | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
@@ -74,6 +60,10 @@ class Planner:
         self.spark = request.spec.plain.sparkSession
         self.last: Candidate | None = None
         self._stats: dict[str, SideStats] = {}
+
+    @cached_property
+    def cores(self) -> int:
+        return session.cores(self.spark)
 
     def stats(self, side: str) -> SideStats:
         if side not in self._stats:
@@ -110,10 +100,11 @@ class Planner:
 
     def _was_built_for(self, side: str) -> bool:
         stored = self.request.stored
-        if stored is None:
-            return False
-        names = [key.name.lower() for key in stored.routing.keys]
-        return [key.name.lower() for key in self.request.spec.roles(side).fields] == names
+        with suppress(CannotFilter):
+            if stored:
+                held, fields = stored.structure.routing.keys, self.request.spec.roles(side).fields
+                return [key.name.lower() for key in held] == [key.name.lower() for key in fields]
+        return False
 
     def _consider(self, side: str) -> Candidate:
         request = self.request
@@ -121,8 +112,7 @@ class Planner:
         if not request.force:
             self._check_plan(roles)
         stability = assess(roles.build)
-        is_frozen_by_a_pin = stability.level == Level.LIVE or "time" in stability.cause
-        if roles.probe.isStreaming and is_frozen_by_a_pin:
+        if roles.probe.isStreaming and stability.level >= Level.LIVE:
             raise CannotFilter(
                 f"The static side depends on {stability.cause} and is read again for each "
                 "micro-batch, so a filter would go stale."
@@ -150,13 +140,9 @@ class Planner:
             raise NotWorthIt(
                 f"The {roles.side} side is not shuffled: it is bucketed or partitioned by the key."
             )
-        if probe.rows is not None and costs.too_small(
-            probe.rows, probe.width, session.cores(self.spark)
-        ):
+        if probe.rows is not None and costs.too_small(probe.rows, probe.width, self.cores):
             raise NotWorthIt(f"The {roles.side} side is too small to repay a filter.")
-        if costs.probe_cost(self.request.engine, probe.width) > 0.8 * costs.shuffle_cost(
-            probe.width
-        ):
+        if costs.too_narrow(self.request.engine, probe.width):
             raise NotWorthIt(
                 "Only the pandas engine is at hand, and these rows are too narrow to repay it."
             )
@@ -188,14 +174,14 @@ class Planner:
         with self.progress.step("estimate"):
             size, heads = session.side_by_side(self.spark, measure_build, sample_probe)
         candidate.heads = heads
-        pin_cost = size.rows * costs.shuffle_cost(build.width) / 2
         if size.fits_driver:  # Pinning few rows is cheap, and their keys are then read once.
             candidate.fix(self.progress)
         with self.progress.step("estimate"):
             keys = candidate.side.sample(heads.traffic if heads else None)
         match = heads.match_share(keys, probe.is_filtered) if heads else _UNSAMPLED_MATCH
         rows = probe.rows or max(1e7, _DWARFS * size.rows)
-        work = costs.Workload(rows, probe.width, match, keys.key_count, session.cores(self.spark))
+        in_range = ranges.share_in_range(roles, keys, heads) if heads else 1.0
+        work = costs.Workload(rows, probe.width, match, in_range, keys.key_count, self.cores)
         candidate.options = _tuned(request.options, work)
         candidate.estimates = {
             "probe_rows": probe.rows and round(probe.rows),
@@ -206,12 +192,12 @@ class Planner:
         }
         if match >= costs.MOST_MATCH:
             raise NotWorthIt(f"Most rows match (about {percent(match)} of the {roles.side} side).")
-        if not work.repays(
-            request.engine, request.stored is None, 0 if candidate.is_fixed else pin_cost
-        ):
-            raise NotWorthIt(
-                f"On the {request.engine} engine a filter would cost more than it saves."
-            )
+        pin_cost = 0 if candidate.is_fixed else size.rows * costs.shuffle_cost(build.width) / 2
+        if not work.repays(request.engine, request.stored is None, pin_cost):
+            raise NotWorthIt(f"On the {request.engine} engine a filter costs more than it saves.")
+        candidate.reason = f"The {roles.side} side is shuffled and is much the larger."
+        if heads:
+            candidate.reason = f"About {percent(match)} of the {roles.side} side's rows match."
 
 
 def _other(side: str) -> str:

@@ -54,8 +54,7 @@ class Deployment:
             names = [field.name for field in routing.keys]
             raise CannotFilter(f"The filter's key is {names}: pass {len(names)}, not {len(keys)}.")
         wires = list(map(columns.key_wire, keys, routing.keys))
-        for field in routing.features:
-            wires.append(columns.feature_wire(columns.find(probe, field.name, "The probe"), field))
+        wires += columns.feature_wires(probe, routing.features)
         if routing.features:
             snapshot.require_same(
                 probe, columns.wire_frame(probe, wires, len(keys)), routing.snapshot

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +19,7 @@ from lbf_spark.spark import columns
 from lbf_spark.spark.builder import BuildSide
 from lbf_spark.spark.heads import Heads
 from lbf_spark.spark.joinspec import Roles
+from lbf_spark.spark.sampling import KeySample
 
 Span = tuple[int, int] | tuple[str, str]
 
@@ -33,38 +35,45 @@ _LIMITS = {
 }
 
 
-def key_spans(side: BuildSide, heads: Heads | None) -> dict[int, list[Span]]:
-    """For each key column that can have them, spans that hold every build key.
-
-    Floats have none: NaN and -0.0 are ordered differently by Spark and by file statistics.
-    """
+def key_spans(roles: Roles, side: BuildSide, heads: Heads | None) -> dict[int, list[Span]]:
+    """For each key column where they help, spans that hold every build key."""
     sample = side.sample()
     found: dict[int, list[Span]] = {}
-    for position, field in enumerate(side.plain.keys):
-        column = sample.rows.column(position)
-        if not len(column):
-            continue
-        spans: list[Span] = []
-        if field.type == "string" and sample.is_whole:
-            spans = _text_spans(column)
-        elif field.type in _LIMITS:
-            spans = _spans(np.sort(ints_of(column)))
-        if not spans or (heads and _cover_nearly_all(spans, heads.likely_values(position))):
+    for position, spans in _sampled_spans(roles, sample):
+        if heads and _share_inside(spans, heads.likely_values(position), 0) > 0.95:
             continue  # A pushed predicate slows the scan even when it skips nothing.
-        if field.type in _LIMITS:
+        if limits := _LIMITS.get(roles.fields[position].type):
             spans = spans if sample.is_whole else _widened(side, position, spans)
-            low, high = _LIMITS[field.type]
-            if not spans or int(spans[0][0]) < low or int(spans[-1][1]) > high:
+            if not spans or int(spans[0][0]) < limits[0] or int(spans[-1][1]) > limits[1]:
                 continue
         found[position] = spans
     return found
 
 
-def _cover_nearly_all(spans: list[Span], values: NDArray[Any] | None) -> bool:
+def share_in_range(roles: Roles, sample: KeySample, heads: Heads) -> float:
+    """About how much of the probe the predicates would leave for the filter to test."""
+    spans = _sampled_spans(roles, sample)
+    return min((_share_inside(s, heads.likely_values(at), 1) for at, s in spans), default=1.0)
+
+
+def _sampled_spans(roles: Roles, sample: KeySample) -> Iterator[tuple[int, list[Span]]]:
+    """Floats have none: NaN and -0.0 are ordered differently by Spark and by file statistics."""
+    for position, (key, field) in enumerate(zip(roles.probe_keys, roles.fields, strict=True)):
+        column = sample.rows.column(position)
+        # Spark would pad the literals for CHAR, and rescale them for a decimal.
+        if not len(column) or not key.is_plain or key.type.startswith(("char", "decimal")):
+            continue
+        if field.type in _LIMITS:
+            yield position, _spans(np.sort(ints_of(column)))
+        elif field.type == "string" and sample.is_whole and (spans := _text_spans(column)):
+            yield position, spans
+
+
+def _share_inside(spans: list[Span], values: NDArray[Any] | None, if_unknown: float) -> float:
     if values is None:
-        return False
+        return if_unknown
     bounds = [[end.encode() if isinstance(end, str) else end for end in span] for span in spans]
-    return bool(sum(np.mean((values >= low) & (values <= high)) for low, high in bounds) > 0.95)
+    return float(sum(np.mean((values >= low) & (values <= high)) for low, high in bounds))
 
 
 def _spans(ordered: Ints) -> list[Span]:
@@ -98,19 +107,17 @@ def _text_spans(column: pa.ChunkedArray) -> list[Span]:
         return []
 
 
-def predicate(roles: Roles, spans: dict[int, list[Span]]) -> Column | None:
+def predicate(roles: Roles, spans: dict[int, list[Span]]) -> Column:
     conditions = []
     for position, column_spans in spans.items():
         key, field = roles.probe_keys[position], roles.fields[position]
-        if key.type.startswith("char") or (field.type == "bigint" and "decimal" in key.type):
-            continue  # Spark would pad or rescale the literals.
         inside = [
             key.column.between(*(_literal(end, field) for end in span)) for span in column_spans
         ]
         conditions.append(
             columns.any_of([key.column.isNull()] * roles.null_safe[position] + inside)
         )
-    return columns.all_of(conditions) if conditions else None
+    return columns.all_of(conditions)
 
 
 def _literal(value: int | str, field: Field) -> Column:

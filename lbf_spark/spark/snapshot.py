@@ -9,14 +9,18 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter
+from lbf_spark.spark.session import explain
 from lbf_spark.spark.stability import Level, assess
 
 
 def require_fixed(probe: DataFrame) -> None:
     stability = assess(probe)
-    if probe.isStreaming or stability.level > Level.FILES:
+    cause = stability.cause if stability.level > Level.FILES else ""
+    if stability.level == Level.FILES and "InMemoryRelation" in explain(probe, "simple"):
+        cause = "cached files, which a write refreshes"
+    if cause:
         raise CannotFilter(
-            f"With features the probe must not change, and it depends on {stability.cause}: "
+            f"With features the probe must not change, and it depends on {cause}: "
             "read it from files, or use probe.localCheckpoint()."
         )
 

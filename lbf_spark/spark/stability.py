@@ -49,7 +49,7 @@ def assess(frame: DataFrame) -> Stability:
     if cause := opaque_part(frame, plan):
         return Stability(Level.UNSTABLE, cause)
     worst = _walk(plan)
-    if worst.level == Level.FILES and _is_written_once(frame):
+    if worst.level == Level.FILES and _is_written_once(frame) and not _may_be_relisted(frame, plan):
         return Stability(Level.FIXED)
     return worst
 
@@ -94,12 +94,17 @@ def _source(node: Any, name: str) -> Stability:
             and relation.location().getClass().getSimpleName() == "InMemoryFileIndex"
             and relation.toString().lower() in _FILE_FORMATS
         ):
-            if "ignore" in relation.options().keys().mkString(",").lower().replace(
-                "whitespace", ""
-            ):
+            options = relation.options().keys().mkString(",")
+            if re.search("ignore(missing|corrupt)", options, re.IGNORECASE):
                 return Stability(Level.UNKNOWN, "files that may be skipped")
             return Stability(Level.FILES, "files")
     return Stability(Level.LIVE, "a table or database that can change")
+
+
+def _may_be_relisted(frame: DataFrame, plan: Any) -> bool:
+    """A write to a path refreshes the file list of every cached plan, or view, that reads it."""
+    nothing_cached = frame.sparkSession._jsparkSession.sharedState().cacheManager().isEmpty()
+    return not nothing_cached or "View (" in plan.toString()
 
 
 def _is_written_once(frame: DataFrame) -> bool:
@@ -136,7 +141,7 @@ def can_pin(frame: DataFrame) -> bool:
     return not session.is_connect(spark) or session.version(spark) >= (4, 0)
 
 
-def pin(frame: DataFrame, other: DataFrame | None = None) -> DataFrame:
+def pin(frame: DataFrame, other: DataFrame) -> DataFrame:
     """The frame's rows, stored now. A lost block fails the query; a cache would recompute it.
 
     References such as `frame.id` still resolve, except those that `other` also answers to.
@@ -148,9 +153,7 @@ def pin(frame: DataFrame, other: DataFrame | None = None) -> DataFrame:
     if not can_pin(frame):
         raise CannotFilter("Spark Connect can pin a build side only from Spark 4: upgrade Spark.")
     pinned: Any = frame.localCheckpoint()
-    for plan_id in _plan_ids(frame._plan) - (
-        _plan_ids(other._plan) if other is not None else set()
-    ):
+    for plan_id in _plan_ids(frame._plan) - _plan_ids(other._plan):
         pinned = pinned.where(F.lit(True))
         attribute = "_root_plan_id" if hasattr(pinned._plan, "_root_plan_id") else "_plan_id"
         setattr(pinned._plan, attribute, plan_id)

@@ -127,6 +127,16 @@ def test_a_build_side_that_changes_between_reads_is_pinned(spark, engine):
         lbf.prefilter(spark.range(5000), build, "id")
 
 
+def test_a_cache_is_no_pin(spark, tmp_path):
+    path = str(tmp_path / "ids")
+    spark.range(10).write.parquet(path)
+    cached = spark.read.parquet(path).cache()
+    joined = lbf.join(spark.range(100), cached, "id", "right", force=True)
+    spark.range(50, 60).write.parquet(path, mode="append")
+    assert (cached.count(), joined.count()) == (20, 10)
+    cached.unpersist()
+
+
 def test_writes_after_the_filter_is_built_lose_no_row(spark, tmp_path):
     spark.range(10).write.saveAsTable("growing")
     (tmp_path / "ids.csv").write_text("11\n12\n")
@@ -165,6 +175,7 @@ def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
         spark.createDataFrame(spark.sparkContext.parallelize([(1,)]), "id long"),
     ]
     assert [assess(frame).level > Level.FILES for frame in unsafe] == [True] * len(unsafe)
+    unsafe[2].unpersist()
 
 
 @classic

@@ -192,3 +192,12 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     assert_filtered(checked_join(floats, doubles, "k", prune="left", engine=engine), 40)
     assert checked_join(floats, doubles, floats.k + 0.0 == doubles.k).decision == "plain"
     assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2
+
+
+@pytest.mark.short
+def test_no_cast_runs_before_the_condition_that_guards_it(spark, conf):
+    conf({"spark.sql.ansi.enabled": True})
+    probe = spark.range(90).selectExpr("id < 50 AS is_number", "if(id < 50, string(id), '-') AS k")
+    build = spark.range(5)
+    on = probe.is_number & (probe.k == build.id)
+    assert_filtered(checked_join(probe, build, on, prune="left"), 90)

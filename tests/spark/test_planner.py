@@ -156,3 +156,10 @@ def test_jobs_are_labelled_and_the_label_is_put_back(spark):
 def test_text_ranges_are_literals_and_not_sql(spark):
     probe = spark.range(100).selectExpr('concat("\' OR \\\\", id) AS k')
     assert_filtered(checked_join(probe, probe.limit(3), "k", prune="left"), 100)
+
+
+def test_the_pandas_engine_filters_where_key_ranges_spare_it_most_rows(spark):
+    probe = wide(spark).drop("text0", "text1")
+    scattered, together = keys(spark, 0, ROWS, 100), keys(spark, ROWS // 100)
+    plans = [lbf.plan_join(probe, build, "k", engine="pandas") for build in (scattered, together)]
+    assert [plan.decision for plan in plans] == ["plain", "filter"]
