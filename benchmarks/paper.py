@@ -30,6 +30,7 @@ AXES = {
     "qn": "Q_N (alpha 0.2)",
 }
 BITS_PER_KEY = (1.9, 3.8, 9.4, 18.8)
+BENIGN_PER_MALICIOUS = 428_118 / 223_088
 NO_CAP = 0.9999
 
 
@@ -82,7 +83,9 @@ def constructions(keys: pd.Series, seen: pd.Series, unseen: pd.Series) -> Iterat
     """Name, bits per key, measured rate, expected rate and worst case."""
     inputs = url_features(pd.concat([keys, seen]))
     labels, unseen_inputs = np.arange(len(inputs)) < len(keys), url_features(unseen)
-    models = [GaussianNB().fit(inputs, labels), LinearSVC().fit(inputs, labels)]
+    # The classes weigh as they do in the paper's training set, since that sets the threshold.
+    weights = np.where(labels, 1, BENIGN_PER_MALICIOUS * len(keys) / len(seen))
+    models = [model.fit(inputs, labels, weights) for model in (GaussianNB(), LinearSVC())]
     for bits in BITS_PER_KEY:
         budget = math.floor(bits * len(keys) / 8)
 

@@ -1,4 +1,4 @@
-"""Files and jars that a session's executors need, each added once."""
+"""Files, jars and broadcasts that a session's executors need."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import zipfile
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from pyspark.sql import SparkSession
 
-from lbf_spark.spark.session import is_connect
+from lbf_spark.spark.session import is_connect, jvm_of
 
 _lock = threading.RLock()
 _added: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+_broadcast_files: WeakKeyDictionary[object, dict[str, Any]] = WeakKeyDictionary()
 
 
 @cache
@@ -60,3 +62,15 @@ def add(spark: SparkSession, name: str, content: bytes | Mapping[str, bytes]) ->
             location = path.as_uri()  # Percent-encoded, so it holds no quote.
             spark.sql(f"ADD {'JAR' if is_jar else 'FILE'} '{location}'")
         added.add(name)
+
+
+def python_broadcast(spark: SparkSession, data: bytes) -> Any:
+    """PySpark keeps a broadcast's file until exit, so delete those that the JVM is done with."""
+    broadcast: Any = spark.sparkContext.broadcast(data)
+    with _lock:
+        files = _broadcast_files.setdefault(spark, {})
+        for path in [path for path, reference in files.items() if reference.get() is None]:
+            Path(path).unlink(missing_ok=True)
+            del files[path]
+        files[broadcast._path] = jvm_of(spark).java.lang.ref.WeakReference(broadcast._jbroadcast)
+    return broadcast

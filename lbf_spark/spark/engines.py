@@ -126,7 +126,9 @@ class PandasEngine(Engine):
         context = spark.sparkContext
         # PySpark never frees an accumulator, so make them only for someone who can read them.
         counters = (context.accumulator(0), context.accumulator(0)) if count else None
-        self._shipment = Shipment(context.broadcast(structure.data), ticket, counters)
+        self._shipment = Shipment(
+            artifacts.python_broadcast(spark, structure.data), ticket, counters
+        )
 
     def test(self, wires: Sequence[Column]) -> Column:
         keys = self._routing.keys

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import shutil
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
@@ -26,8 +25,7 @@ def job_session(name: str, conf: Mapping[str, str]) -> Iterator[SparkSession]:
             raise LbfError("Spark needs Java 17 or later: install a JDK, or set JAVA_HOME.")
         if conf.get("spark.master", "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    for logger in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
-        logging.getLogger(logger).addFilter(lambda _: False)  # They print each error's trace.
+    _silence_query_logs()
     spark = running = session.active()
     try:
         spark = running or SparkSession.Builder().appName(name).config(map=dict(conf)).getOrCreate()
@@ -41,3 +39,12 @@ def job_session(name: str, conf: Mapping[str, str]) -> Iterator[SparkSession]:
     finally:
         if spark and not running:
             spark.stop()
+
+
+def _silence_query_logs() -> None:
+    """PySpark 4 logs each failed query's stack trace before it raises."""
+    with suppress(ImportError):
+        from pyspark.logger import PySparkLogger
+
+        for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+            PySparkLogger.getLogger(name).disabled = True

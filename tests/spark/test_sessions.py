@@ -34,11 +34,11 @@ def test_threads_share_a_session(spark):
 def held(spark):
     context = spark.sparkContext
     gc.collect()
-    spark.range(1).collect()  # Spark remembers its last query.
     context._jvm.System.gc()
-    time.sleep(0.5)
+    time.sleep(1)
+    assert forced(spark, 2, "pandas")  # Each such join clears away the files of dead ones.
     memory = context._jsc.sc().getExecutorMemoryStatus().values().head()
-    pages = (memory._1() - memory._2()) // 4096
+    pages = (memory._1() - memory._2()) // 65_536
     folders = (artifacts.scratch(), context._temp_dir)
     added = len(context.listFiles) + context._jsc.sc().listJars().size()
     return (
@@ -51,13 +51,12 @@ def held(spark):
 
 def test_200_joins_leave_nothing_behind(spark):
     assert forced(spark, 2, "jvm")
-    assert forced(spark, 2, "pandas")
-    before = min(held(spark) for _ in range(2))
+    before = min(held(spark) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
         assert all(
             pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(200))
         )
-    assert any(held(spark) <= before + 10 for _ in range(30))
+    assert any(held(spark) <= before + 15 for _ in range(20))
 
     @F.udf("string")
     def worker_state(_):

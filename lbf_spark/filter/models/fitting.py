@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_extraction import text
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
+from threadpoolctl import threadpool_limits
 
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.arrays import Bools, Floats, Ints, ints_of
@@ -136,8 +137,10 @@ def _int8(weights: Floats) -> Any:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings():  # A model short of convergence costs bytes and no more.
+def _training() -> Iterator[None]:
+    # BLAS threads gain nothing at this size, and spin when Spark has the cores.
+    with warnings.catch_warnings(), threadpool_limits(1, "blas"):
+        # A model short of convergence costs bytes and no more.
         warnings.simplefilter("ignore", ConvergenceWarning)
         yield
 
@@ -146,7 +149,7 @@ def ngram_candidates(examples: Examples, column: int, key_count: int) -> Iterato
     largest = _table_bits(key_count)
     for table_bits in (largest - 1, largest + 1):
         classifier = linear_model.LogisticRegression(C=0.1, max_iter=60, tol=1e-3)
-        with _quiet():
+        with _training():
             classifier.fit(_ngram_counts(examples, column, table_bits), examples.labels)
         yield Ngrams(column, table_bits, _int8(classifier.coef_[0] * LOG_ODDS_UNIT))
 
@@ -158,7 +161,7 @@ def fit_classifier(
     if featurize is None and isinstance(classifier, Pipeline):
         featurize = _as_given if isinstance(classifier[0], _READS_RAW_KEYS) else None
     try:
-        with _quiet():
+        with _training():
             fresh = clone(classifier)
             compiled = None if featurize else _fit_compiled(fresh, examples)
             if compiled:
