@@ -11,6 +11,12 @@ from support import REFERENCE, SECRET
 
 import lbf_spark as lbf
 from lbf_spark.spark import artifacts
+from lbf_spark.filter.keys import Field
+from lbf_spark.filter.options import Options
+from lbf_spark.filter.progress import Progress
+from lbf_spark.filter.routing import Routing
+from lbf_spark.secret import resolve
+from lbf_spark.spark.builder import BuildSide, build_keys
 
 cluster = pytest.mark.cluster
 
@@ -137,13 +143,6 @@ def test_a_killed_executor_gives_the_right_result_or_a_loud_failure(
     deadly = killing(str(marker), str(armed))("id").alias("id")
     probe, build = spark.range(70_000), spark.range(0, 70_000, 7)
     if phase == "build":
-        from lbf_spark.filter.keys import Field
-        from lbf_spark.filter.options import Options
-        from lbf_spark.filter.progress import Progress
-        from lbf_spark.filter.routing import Routing
-        from lbf_spark.secret import resolve
-        from lbf_spark.spark.builder import BuildSide, build_keys
-
         # Below `build`, which would pin first, so that the kill lands in the fill itself.
         side = BuildSide(build.select(deadly.alias("c0")), Routing((Field("id", "bigint"),)))
         side.sample()
@@ -164,3 +163,12 @@ def test_a_lost_pin_fails_loudly(spark):
         pinned.unpersist(True)
     with pytest.raises(Exception, match=r"(?i)checkpoint"):
         joined.count()
+
+
+@pytest.mark.short
+def test_a_filter_over_the_128_mb_message_limits_ships(spark, engine, monkeypatch):
+    monkeypatch.setattr("lbf_spark.filter.backups.bloom._shape", lambda *_: (140_000_000, 2))
+    monkeypatch.setattr("lbf_spark.filter.backups.bloom.Bloom.rate", 0.0)  # Slow to count.
+    with lbf.from_keys(range(0, 900, 9), backup="bloom") as built:
+        assert built.nbytes > 128 << 20
+        assert built.apply(spark.range(900), "id", engine=engine).count() == 100
