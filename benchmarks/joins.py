@@ -7,7 +7,7 @@ import argparse
 import json
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pandas as pd
 from common import DATA, print_table, start_spark
-from pyspark.sql import DataFrame, Observation, SparkSession
+from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from workloads import NAMES, Workload, Workloads
 
@@ -43,6 +43,7 @@ class Race:
     def __init__(self, spark: SparkSession, work: Workload) -> None:
         self.spark = spark
         self.work = work
+        self.plan = None  # Of the last run, if it was ours
         self.on = work.probe[work.probe_key] == work.build[work.build_key]
 
     @cached_property
@@ -55,7 +56,7 @@ class Race:
         return self.work.build.select(self.work.build_key).distinct().count()
 
     @cached_property
-    def lookup(self):  # type: ignore[no-untyped-def]
+    def lookup(self) -> Callable[[str], Column]:
         """The floor for any pandas UDF: one array read a row, from a ready table."""
         keys = self.work.build.select(self.work.build_key).toPandas().iloc[:, 0].to_numpy()
         table = np.zeros(keys.max() + 2, np.bool_)

@@ -32,6 +32,7 @@ AXES = {
 BITS_PER_KEY = (1.9, 3.8, 9.4, 18.8)
 BENIGN_PER_MALICIOUS = 428_118 / 223_088
 NO_CAP = 0.9999
+pyplot.rcParams["svg.fonttype"] = "none"  # Text as text keeps the files small.
 
 
 def sweeps() -> pd.DataFrame:
@@ -55,7 +56,7 @@ def plot_sweeps(table: pd.DataFrame, path: Path) -> None:
         axes.plot(part.x, part.classical, color=colour, linestyle="--", label=f"classical, {label}")
         axes.set(title=name, xlabel=AXES[sweep], ylabel="false-positive rate", yscale="log")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path)
 
 
 def largest_difference(table: pd.DataFrame, published: Path) -> float:
@@ -140,7 +141,7 @@ def plot_memory(table: pd.DataFrame, path: Path) -> None:
     for axes, title in zip(pair, ("ordinary rate", "worst case"), strict=True):
         axes.set(title=title, xlabel="bits per key", yscale="log")
     figure.legend(*pair[0].get_legend_handles_labels(), loc="outside right")
-    figure.savefig(path, dpi=80)
+    figure.savefig(path)
 
 
 def main() -> None:
@@ -152,14 +153,14 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     curves = sweeps()
     curves.to_csv(args.output / "sweeps.csv", index=False)
-    plot_sweeps(curves, args.output / "sweeps.png")
+    plot_sweeps(curves, args.output / "sweeps.svg")
     if args.published:
         print(f"Off the published curves by {largest_difference(curves, args.published):.1e}\n")
     if args.urls:
         columns = ["filter", "bits_per_key", "measured", "expected", "worst_case"]
         table = pd.DataFrame(constructions(*labelled(args.urls)), columns=columns)
         table.to_csv(args.output / "memory.csv", index=False)
-        plot_memory(table, args.output / "memory.png")
+        plot_memory(table, args.output / "memory.svg")
         cells = table.map(lambda v: v if isinstance(v, str) else "-" if pd.isna(v) else f"{v:.3g}")
         print_table(columns, cells.to_numpy().tolist())
 

@@ -10,12 +10,12 @@ from pyspark.sql import functions as F
 from support import REFERENCE, SECRET
 
 import lbf_spark as lbf
-from lbf_spark.spark import artifacts
 from lbf_spark.filter.keys import Field
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.progress import Progress
 from lbf_spark.filter.routing import Routing
 from lbf_spark.secret import resolve
+from lbf_spark.spark import artifacts
 from lbf_spark.spark.builder import BuildSide, build_keys
 
 cluster = pytest.mark.cluster
