@@ -30,6 +30,7 @@ def spark(tmp_path_factory):
     home = tmp_path_factory.mktemp("spark")
     builder = SparkSession.builder.config(
         map={
+            "spark.driver.memory": "2g",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.autoBroadcastJoinThreshold": "-1",
             "spark.sql.warehouse.dir": str(home / "warehouse"),
