@@ -40,29 +40,34 @@ def test_threads_share_a_session(spark):
 def held(spark):
     context = spark.sparkContext
     gc.collect()
+    while context._gateway._gateway_client.finalizer_deque:  # Py4J tells the JVM in its own time.
+        time.sleep(0.1)
     context._jvm.System.gc()
     time.sleep(1)
     assert forced(spark, 2, "pandas")  # Each such join clears away the files of dead ones.
-    memory = context._jsc.sc().getExecutorMemoryStatus().values().head()
-    pages = (memory._1() - memory._2()) // 65_536
-    folders = (artifacts.scratch(), context._temp_dir)
-    added = len(context.listFiles) + context._jsc.sc().listJars().size()
-    return (
-        pages
-        + context._jsc.getPersistentRDDs().size()
-        + added
-        + sum(len(os.listdir(f)) for f in folders)
-    )
+    inner = context._jsc.sc()
+    memory = inner.getExecutorMemoryStatus().values().head()
+    return {
+        "broadcast memory": (memory._1() - memory._2()) // 65_536,
+        # getPersistentRDDs() would return a strong copy, which keeps alive what it counts.
+        "pins": inner.persistentRdds().size(),
+        "added files": len(context.listFiles) + inner.listJars().size(),
+        "temp files": len(os.listdir(artifacts.scratch())) + len(os.listdir(context._temp_dir)),
+    }
 
 
 def test_200_joins_leave_nothing_behind(spark):
     assert forced(spark, 2, "jvm")
-    before = min(held(spark) for _ in range(3))
+    *_, before = (held(spark) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
         assert all(
             pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(200))
         )
-    assert any(held(spark) <= before + 15 for _ in range(20))
+    for _ in range(30):  # Spark's cleaner works in the background.
+        grown = {kind: count for kind, count in held(spark).items() if count > before[kind] + 8}
+        if not grown:
+            break
+    assert not grown, before
 
     @F.udf("string")
     def worker_state(_):
