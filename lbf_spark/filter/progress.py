@@ -18,10 +18,12 @@ class Progress:
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
+        started, counted = time.perf_counter(), sum(self.timings.values())
         with self._label(name), _ticker(name) if _is_watched() else nullcontext():
             yield
-        self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started
+        in_inner_steps = sum(self.timings.values()) - counted
+        seconds = time.perf_counter() - started - in_inner_steps
+        self.timings[name] = self.timings.get(name, 0) + seconds
 
 
 def _is_watched() -> bool:

@@ -90,7 +90,8 @@ def build_keys(
             negatives = traffic and without(traffic.rows, sample.members, len(plain.keys))
             routing = train(plain, Samples(sample.rows, sample.key_count, negatives), options)
     with progress.step("fill"), session.executor_errors():
-        return fill(side.frame, Recipe.of(routing, options, sample.key_count), secret)
+        recipe = Recipe.of(routing, options, sample.key_count)
+        return fill(side.frame, recipe, sample.key_count, secret)
 
 
 def build_with_features(

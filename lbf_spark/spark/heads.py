@@ -88,9 +88,8 @@ def partition_heads(frame: DataFrame, fields: Sequence[Field], rows: float | Non
     chosen = np.unique(np.linspace(0, partitions - 1, min(partitions, _HEADS)).astype(int)).tolist()
     schema = to_arrow_schema(hashed.schema)
     batches = [
-        pa.ipc.read_record_batch(pa.py_buffer(bytes(batch)), schema)
-        for head in rdd.collectPartitions(session.java_array(spark, jvm.int, chosen))
-        for batch in map(head.get, range(head.size()))  # Ending a Java iterator costs 60 ms.
+        pa.ipc.read_record_batch(pa.py_buffer(batch), schema)
+        for batch in session.collect_partitions(spark, rdd, chosen)
     ]
     if not batches:
         return None

@@ -161,8 +161,11 @@ class Planner:
         pins_first = not build.is_scan or request.stored_keys <= sampling.DRIVER_ROWS
 
         def measure_build() -> Size:
-            if pins_first:
+            # Pinning few rows is cheap, and their keys are then read once.
+            if pins_first or candidate.side.size.fits_driver:
                 candidate.fix(self.progress)
+            if candidate.side.size.fits_driver:
+                candidate.side.sample()
             return candidate.side.size
 
         def sample_probe() -> Heads | None:
@@ -173,11 +176,8 @@ class Planner:
 
         with self.progress.step("estimate"):
             size, heads = session.side_by_side(self.spark, measure_build, sample_probe)
-        candidate.heads = heads
-        if size.fits_driver:  # Pinning few rows is cheap, and their keys are then read once.
-            candidate.fix(self.progress)
-        with self.progress.step("estimate"):
             keys = candidate.side.sample(heads.traffic if heads else None)
+        candidate.heads = heads
         match = heads.match_share(keys, probe.is_filtered) if heads else _UNSAMPLED_MATCH
         rows = probe.rows or max(1e7, _DWARFS * size.rows)
         in_range = ranges.share_in_range(roles, keys, heads) if heads else 1.0

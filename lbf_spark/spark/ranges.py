@@ -78,9 +78,9 @@ def _share_inside(spans: list[Span], values: NDArray[Any] | None, if_unknown: fl
 
 def _spans(ordered: Ints) -> list[Span]:
     gaps = np.diff(ordered).view(np.uint64)  # A gap can pass 2^63.
-    widest = np.argsort(gaps)[-(_MOST_SPANS - 1) :]
     least = max(2.0, _MIN_GAP_SHARE * (int(ordered[-1]) - int(ordered[0])))
-    ends = np.sort(widest[gaps[widest] >= least])
+    wide = np.flatnonzero(gaps >= least)
+    ends = np.sort(wide[np.argsort(gaps[wide])[-(_MOST_SPANS - 1) :]])
     lows, highs = ordered[np.append(0, ends + 1)], ordered[np.append(ends, -1)]
     return list(zip(lows.tolist(), highs.tolist(), strict=True))
 

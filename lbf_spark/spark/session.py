@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark import inheritable_thread_target
+from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 
 from lbf_spark import errors
@@ -110,6 +112,15 @@ def to_arrow(frame: DataFrame) -> pa.Table | None:
         return table if len(table) else None
     batches = [batch for batch in frame._collect_as_arrow() if len(batch)]  # type: ignore[operator]
     return pa.Table.from_batches(batches) if batches else None
+
+
+def collect_partitions(spark: SparkSession, rdd: Any, partitions: list[int]) -> list[bytes]:
+    """Some of a Java RDD of byte arrays, by socket: Py4J stalls 40 ms on each long answer."""
+    home = import_module("pyspark.util" if version(spark) >= (4, 0) else "pyspark.rdd")
+    served = jvm_of(spark).PythonRDD.runJob(spark._jsc.sc(), rdd, partitions)
+    stream = home._load_from_socket(served, NoOpSerializer())
+    with stream if hasattr(stream, "__enter__") else nullcontext(stream) as items:
+        return list(items)
 
 
 def explain(frame: DataFrame, mode: str) -> str:

@@ -54,39 +54,6 @@ abstract class Backup {
     }
   }
 
-  static final class Fuse extends Backup {
-    private final int width;
-    private final long length;
-    private final long starts;
-    private final long wide;
-    private final long seed;
-    private final int table;
-
-    Fuse(ByteBuffer file) {
-      width = file.get();
-      length = 1L << file.get();
-      starts = file.getInt() * length;
-      wide = file.getInt();
-      seed = file.getLong();
-      table = file.position();
-    }
-
-    @Override
-    boolean contains(ByteBuffer file, long low, long high) {
-      long bits = low + high * seed;
-      long first = (bits >>> 32) * starts >>> 32;
-      long second = first + length ^ bits >>> 16 & length - 1;
-      long third = first + 2 * length ^ bits & length - 1;
-      long difference = high ^ cell(file, first) ^ cell(file, second) ^ cell(file, third);
-      return (difference & (1L << width + (third - wide >>> 63)) - 1) == 0;
-    }
-
-    private long cell(ByteBuffer file, long index) {
-      long beyond = index - wide; // min(index, wide) with no branch: it would be a coin toss.
-      return bitsAt(file, table, index * width + wide + (beyond & beyond >> 63));
-    }
-  }
-
   static final class Cuckoo extends Backup {
     private final int width;
     private final long length;
