@@ -93,6 +93,8 @@ class Race:
         if contender == "pandas ready":
             kept = self.stored.apply(probe, self.work.probe_key, engine="pandas")
             return kept.join(build, self.on), self.stored.nbytes
+        if contender == "typed ranges":  # The floor for any filter: the answer, for free.
+            return probe.where(self.work.matching_rows).join(build, self.on), 0
         if contender == "plain":
             return probe.join(build, self.on), 0
         if contender.startswith("spark"):

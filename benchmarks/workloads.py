@@ -18,6 +18,7 @@ class Workload:
     probe_key: str
     build_key: str
     contenders: tuple[str, ...]
+    matching_rows: str = ""  # A predicate on the probe that keeps exactly the matches
 
 
 class Workloads:
@@ -41,15 +42,17 @@ class Workloads:
 
     def ranges(self) -> Workload:
         """Three batches of orders. Spark would copy a predicate on the key itself to the probe."""
+        batch, batches = round(1e5 * self.scale), (6, 27, 48)
 
         def in_batches() -> DataFrame:
-            return self.orders.withColumn(
-                "batch", F.floor(F.col("o_orderkey") / (1e5 * self.scale))
-            )
+            return self.orders.withColumn("batch", F.floor(F.col("o_orderkey") / batch))
 
-        build = self._saved("orders-batched", in_batches).where("batch IN (6, 27, 48)")
-        contenders = ("plain", "spark", "jvm", "pandas")
-        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders)
+        build = self._saved("orders-batched", in_batches).where(f"batch IN {batches}")
+        contenders = ("plain", "spark", "jvm", "pandas", "typed ranges")
+        typed = " OR ".join(
+            f"l_orderkey BETWEEN {n * batch} AND {(n + 1) * batch - 1}" for n in batches
+        )
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders, typed)
 
     def dimension(self) -> Workload:
         """At scale 3: 40M users with scattered ids, of whom just over 10M are active in a day."""

@@ -105,7 +105,7 @@ class JoinPlan:
                 return spec.checked_join(candidate.roles.side, self._pruning.probe, candidate.build)
             except CannotFilter as refusal:
                 self._step_aside(refusal)
-        elif last and last.build is not last.roles.build:  # Already computed, so not again.
+        elif last and last.is_pinned:  # Already computed, so not again.
             with suppress(CannotFilter):
                 return spec.checked_join(last.roles.side, last.roles.probe, last.build)
         return spec.plain

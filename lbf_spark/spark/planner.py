@@ -14,7 +14,7 @@ from lbf_spark.filter.card import percent
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.progress import Progress
 from lbf_spark.filter.routing import Routing
-from lbf_spark.spark import columns, costs, ranges, sampling, session
+from lbf_spark.spark import columns, costs, ranges, relisting, sampling, session
 from lbf_spark.spark.builder import BuildSide
 from lbf_spark.spark.heads import Heads, partition_heads
 from lbf_spark.spark.joinspec import SIDES, Roles
@@ -41,6 +41,7 @@ class Candidate:
     is_fixed: bool
     options: Options
     reason: str = "Filtering is safe, and force=True."
+    is_pinned: bool = False
     heads: Heads | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
@@ -50,7 +51,7 @@ class Candidate:
             with progress.step("pin"):
                 self.build = pin(self.build, self.roles.probe)
             self.side = self.side.read_from(self.roles.build_rows(self.build))
-            self.is_fixed = True
+            self.is_fixed = self.is_pinned = True
 
 
 class Planner:
@@ -118,8 +119,10 @@ class Planner:
                 "micro-batch, so a filter would go stale."
             )
         key_rows = BuildSide(roles.build_rows(roles.build), Routing(roles.fields))
-        is_fixed = stability.level == Level.FIXED
-        candidate = self.last = Candidate(roles, roles.build, key_rows, is_fixed, request.options)
+        fixed = relisting.guarded(roles.build) if stability.level == Level.FIXED else None
+        build = roles.build if fixed is None else fixed
+        candidate = Candidate(roles, build, key_rows, fixed is not None, request.options)
+        self.last = candidate
         if not request.force:
             self._weigh(candidate)
         elif request.options.model == "auto" and not _asks_for_a_model(request.options):

@@ -68,10 +68,11 @@ class Deployment:
         keys = [
             columns.find(frame, name, "The DataFrame") for name in columns.names_of(names, "on")
         ]
+        probe = snapshot.watched(frame) if self.structure.routing.features else frame
         wires = self.wires(frame, keys)
         self.row_bytes = row_width(frame)
         wanted = engine or session.settings(spark).get("engine", "auto")
-        return keep_where(frame, self.engine(spark, wanted).test(wires))
+        return keep_where(probe, self.engine(spark, wanted).test(wires))
 
     def column_function(self, spark: SparkSession) -> Callable[..., Column]:
         keys = self._keys_only()

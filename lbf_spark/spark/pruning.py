@@ -24,6 +24,9 @@ class Pruning:
         self.spans: dict[int, list[ranges.Span]] = {}
         candidate.fix(progress)
         roles, probe = candidate.roles, candidate.roles.probe
+        stored_features = request.stored and request.stored.structure.routing.features
+        if stored_features or candidate.options.features:
+            probe = snapshot.watched(probe)
         self.deployment, wires = self._reused() or self._built(count)
         # Pushed below a watermark, a predicate would change which rows count as late.
         if not probe.isStreaming:

@@ -9,20 +9,30 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter
+from lbf_spark.spark import relisting
 from lbf_spark.spark.session import explain
 from lbf_spark.spark.stability import Level, assess
 
 
-def require_fixed(probe: DataFrame) -> None:
+def _cause_of_change(probe: DataFrame) -> str:
     stability = assess(probe)
-    cause = stability.cause if stability.level > Level.FILES else ""
     if stability.level == Level.FILES and "InMemoryRelation" in explain(probe, "simple"):
-        cause = "cached files, which a write refreshes"
-    if cause:
+        return "cached files, which a write refreshes"
+    return stability.cause if stability.level > Level.FILES else ""
+
+
+def require_fixed(probe: DataFrame) -> None:
+    if cause := _cause_of_change(probe):
         raise CannotFilter(
             f"With features the probe must not change, and it depends on {cause}: "
             "read it from files, or use probe.localCheckpoint()."
         )
+
+
+def watched(probe: DataFrame) -> DataFrame:
+    """Where Spark allows it, the probe fails if it is handed files written after this call."""
+    guarded = None if _cause_of_change(probe) else relisting.guarded(probe)
+    return probe if guarded is None else guarded
 
 
 def fingerprint(wire_rows: DataFrame) -> str:

@@ -1,5 +1,6 @@
 import io
 import time
+from types import SimpleNamespace
 
 import pandas as pd
 from support import clustered_ints
@@ -34,3 +35,12 @@ def test_progress_shows_only_on_a_terminal(monkeypatch):
         with progress.Progress().step("train"):
             time.sleep(0.01)
         assert ("lbf-spark: train" in stream.getvalue()) == stream.isatty()
+
+
+def test_an_inner_step_is_not_timed_twice(monkeypatch):
+    clock = iter([0, 1, 4, 9])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    steps = progress.Progress()
+    with steps.step("estimate"), steps.step("pin"):
+        pass
+    assert steps.timings == {"pin": 3, "estimate": 6}

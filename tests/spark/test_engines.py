@@ -15,8 +15,15 @@ from support import MODE, REFERENCE, ROOT, at_most, clustered_ints, physical_pla
 from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
 
 import lbf_spark as lbf
+from lbf_spark.filter.building import Recipe
+from lbf_spark.filter.keys import Field
+from lbf_spark.filter.options import Options
+from lbf_spark.filter.routing import Routing
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import resolve
 from lbf_spark.spark import engines, session
 from lbf_spark.spark import java as jars
+from lbf_spark.spark.filling import fill
 
 short = pytest.mark.short
 
@@ -143,6 +150,32 @@ def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
     found = built.contains(np.arange(400_000))
     assert found[:60_000:3].all()
     assert (found.sum() - 20_000) / 380_000 <= at_most(0.012, 380_000)
+
+
+@pytest.mark.classic
+@pytest.mark.parametrize(
+    ("rows", "distinct", "fpr"),
+    [
+        pytest.param(30_000, 30_000, 0.01, marks=short),
+        (9000, 9000, 0.5),
+        (9000, 9000, 0.7),
+        (9000, 7, 2e-9),
+        (5_000_000, 3900, 0.003),  # Enough repeats to be weeded on the way in
+    ],
+)
+def test_shards_built_in_java_match_those_built_in_python(
+    spark, distributed, monkeypatch, rows, distinct, fpr
+):
+    monkeypatch.delattr("lbf_spark.spark.filling._python_shards")
+    frame = spark.range(rows).selectExpr(f"id % {distinct} AS c0")
+    recipe = Recipe.of(Routing((Field("k", "bigint"),)), Options(fpr=fpr, backup="fuse"), distinct)
+    built = fill(frame, recipe, distinct, resolve(None))
+    keys = pa.table({"c0": np.arange(distinct)})
+    twin = Structure.open(recipe.build_here(keys, built.keyring), built.keyring)
+    assert built.test(keys).all()
+    for (ours,), (theirs,) in zip(built.entries, twin.entries, strict=True):
+        assert (ours.keys, ours.backup.shape) == (theirs.keys, theirs.backup.shape)
+    assert built.contains(-1 - np.arange(200_000)).mean() <= at_most(fpr, 200_000)
 
 
 def test_a_build_on_the_executors_keeps_a_budget_with_text_keys(spark, distributed):

@@ -49,6 +49,20 @@ def test_another_snapshot_or_an_unsteady_probe_is_refused(spark, built):
         built.udf()
 
 
+def test_a_cached_result_fails_when_the_probe_gains_files(spark, built, tmp_path):
+    users(spark).write.parquet(path := str(tmp_path / "users"))
+    probe = spark.read.parquet(path)
+    results = [built.apply(probe), lbf.join(probe, active(spark), "id", force=True, filter=built)]
+    try:
+        assert all(result.cache().count() for result in results)
+        users(spark, shift=1).write.parquet(path, mode="append")
+        for result in results:
+            with pytest.raises(Exception, match="Files were written since"):
+                result.count()
+    finally:
+        spark.catalog.clearCache()
+
+
 def test_join_checks_a_stored_filter_with_features(spark, built):
     same = checked_join(
         users(spark), active(spark), "id", select=["id"], filter=built, prune="left"

@@ -4,7 +4,7 @@ import uuid
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, rows
+from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, physical_plan, rows
 
 import lbf_spark as lbf
 
@@ -135,6 +135,30 @@ def test_a_cache_is_no_pin(spark, tmp_path):
     spark.range(50, 60).write.parquet(path, mode="append")
     assert (cached.count(), joined.count()) == (20, 10)
     cached.unpersist()
+
+
+@classic
+@short
+def test_a_cached_join_fails_when_its_build_side_gains_files(spark, tmp_path):
+    spark.catalog.clearCache()
+    path = str(tmp_path / "ids")
+    spark.range(10).write.parquet(path)
+    files, probe = spark.read.parquet(path), spark.range(100)
+    watched = lbf.join(probe, files.where("id < 99").alias("b"), "id", "right", force=True)
+    pinned = [
+        lbf.join(probe, build, "id", "right", force=True)
+        for build in (files.union(spark.range(0)), spark.sql("SELECT DISTINCT * FROM {f}", f=files))
+    ]
+    assert "FileScan" in physical_plan(watched)
+    assert rows(watched.select("b.id")) == rows(spark.range(10))
+    try:
+        assert [joined.cache().count() for joined in (watched, *pinned)] == [10, 10, 10]
+        spark.range(50, 60).write.parquet(path, mode="append")
+        assert [joined.count() for joined in pinned] == [10, 10]
+        with pytest.raises(Exception, match="Files were written since"):
+            watched.count()
+    finally:
+        spark.catalog.clearCache()
 
 
 def test_writes_after_the_filter_is_built_lose_no_row(spark, tmp_path):
