@@ -41,7 +41,7 @@ def _is_one_fuse(recipe: Recipe, key_count: int) -> bool:
     """Then a shard has no rates to allocate, which only Python can do."""
     goal = recipe.goal
     kind = backups.smallest(goal.backup, key_count // recipe.shards, goal.fpr)
-    return recipe.routing.regions == 1 and goal.budget is None and kind is backups.Fuse
+    return not recipe.routing.model.terms and goal.budget is None and kind is backups.Fuse
 
 
 def _mapped(frame: DataFrame, function: Any) -> DataFrame:

@@ -49,7 +49,10 @@ def write(frame: DataFrame, path: str, kind: str) -> None:
         raise
     if replaces:
         previous = target.suffix(f".{suffix}.previous")
-        if not (system.rename(target, previous) and system.rename(written, target)):
+        is_set_aside = system.rename(target, previous)
+        if not (is_set_aside and system.rename(written, target)):
+            if is_set_aside:
+                system.rename(previous, target)
             raise LbfError(f"Can't replace {path}: move {written.toString()} there yourself.")
         system.delete(previous, True)
 
