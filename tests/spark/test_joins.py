@@ -144,7 +144,7 @@ def test_a_cached_join_fails_when_its_build_side_gains_files(spark, tmp_path):
     path = str(tmp_path / "ids")
     spark.range(10).write.parquet(path)
     files, probe = spark.read.parquet(path), spark.range(100)
-    watched = lbf.join(probe, files.where("id < 99").alias("b"), "id", "right", force=True)
+    watched = lbf.join(probe, files.alias("b").where("id < 99"), "id", "right", force=True)
     pinned = [
         lbf.join(probe, build, "id", "right", force=True)
         for build in (files.union(spark.range(0)), spark.sql("SELECT DISTINCT * FROM {f}", f=files))
@@ -159,6 +159,25 @@ def test_a_cached_join_fails_when_its_build_side_gains_files(spark, tmp_path):
             watched.count()
     finally:
         spark.catalog.clearCache()
+
+
+@classic
+@pytest.mark.parametrize("kind", [pytest.param("parquet", marks=short), "csv"])
+def test_watched_files_join_as_they_do_unwatched(spark, tmp_path, kind):
+    table = spark.range(400).selectExpr("id", "int(id / 7) AS boss", "id % 3 AS part")
+    table.write.format(kind).partitionBy("part").save(path := str(tmp_path / "t"))
+    files = spark.read.format(kind).schema(table.schema).load(path)
+    few = files.where("id % 20 = 0")
+    staff, bosses = files.alias("s"), few.alias("b")
+    renamed = few.selectExpr("id AS key", "boss AS _metadata")
+    for left, right, on, select in [
+        (files, few, "id", None),
+        (files, few.select("id", "_metadata.file_size"), "id", None),
+        (staff, bosses, F.col("s.boss") == F.col("b.id"), ["s.id", "b.boss", "b.part"]),
+        (files, renamed, files.boss == renamed.key, [files.id, renamed["_metadata"]]),
+        (table, few, table.id == few.id, [table.part, few.id, few.boss]),
+    ]:
+        assert_filtered(checked_join(left, right, on, select=select, prune="left"), 400)
 
 
 def test_writes_after_the_filter_is_built_lose_no_row(spark, tmp_path):
