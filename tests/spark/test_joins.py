@@ -145,16 +145,18 @@ def test_a_cached_join_fails_when_its_build_side_gains_files(spark, tmp_path):
     spark.range(10).write.parquet(path)
     files, probe = spark.read.parquet(path), spark.range(100)
     watched = lbf.join(probe, files.alias("b").where("id < 99"), "id", "right", force=True)
-    pinned = [
-        lbf.join(probe, build, "id", "right", force=True)
-        for build in (files.union(spark.range(0)), spark.sql("SELECT DISTINCT * FROM {f}", f=files))
+    unwatchable = [
+        files.union(spark.range(0)),
+        spark.sql("SELECT DISTINCT * FROM {f}", f=files),
+        spark.sql(f"SELECT DISTINCT * FROM parquet.`{path}`"),
     ]
+    pinned = [lbf.join(probe, build, "id", "right", force=True) for build in unwatchable]
     assert "FileScan" in physical_plan(watched)
     assert rows(watched.select("b.id")) == rows(spark.range(10))
     try:
-        assert [joined.cache().count() for joined in (watched, *pinned)] == [10, 10, 10]
+        assert [joined.cache().count() for joined in (watched, *pinned)] == [10, 10, 10, 10]
         spark.range(50, 60).write.parquet(path, mode="append")
-        assert [joined.count() for joined in pinned] == [10, 10]
+        assert [joined.count() for joined in pinned] == [10, 10, 10]
         with pytest.raises(Exception, match="Files were written since"):
             watched.count()
     finally:

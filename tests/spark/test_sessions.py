@@ -17,6 +17,7 @@ from lbf_spark.filter.routing import Routing
 from lbf_spark.secret import resolve
 from lbf_spark.spark import artifacts
 from lbf_spark.spark.builder import BuildSide, build_keys
+from lbf_spark.spark.engines import JvmEngine
 
 cluster = pytest.mark.cluster
 
@@ -39,16 +40,16 @@ def test_threads_share_a_session(spark):
 
 def held(spark):
     context = spark.sparkContext
+    assert forced(spark, 2, "pandas")  # Each such join clears away the files of dead ones.
     gc.collect()
     while context._gateway._gateway_client.finalizer_deque:  # Py4J tells the JVM in its own time.
         time.sleep(0.1)
     context._jvm.System.gc()
     time.sleep(1)
-    assert forced(spark, 2, "pandas")  # Each such join clears away the files of dead ones.
     inner = context._jsc.sc()
     memory = inner.getExecutorMemoryStatus().values().head()
     return {
-        "broadcast memory": (memory._1() - memory._2()) // 65_536,
+        "broadcast memory": (memory._1() - memory._2()) // 4096,
         # getPersistentRDDs() would return a strong copy, which keeps alive what it counts.
         "pins": inner.persistentRdds().size(),
         "added files": len(context.listFiles) + inner.listJars().size(),
@@ -56,7 +57,14 @@ def held(spark):
     }
 
 
-def test_200_joins_leave_nothing_behind(spark):
+def test_200_joins_leave_nothing_behind(spark, monkeypatch):
+    shipped, ship = [], JvmEngine.__init__
+
+    def ship_and_watch(engine, *arguments):  # These filters are too small to show in memory.
+        ship(engine, *arguments)
+        shipped.append(spark._jvm.java.lang.ref.WeakReference(engine._broadcast))
+
+    monkeypatch.setattr(JvmEngine, "__init__", ship_and_watch)
     assert forced(spark, 2, "jvm")
     *_, before = (held(spark) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
@@ -64,10 +72,12 @@ def test_200_joins_leave_nothing_behind(spark):
             pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(200))
         )
     for _ in range(30):  # Spark's cleaner works in the background.
-        grown = {kind: count for kind, count in held(spark).items() if count > before[kind] + 8}
-        if not grown:
+        grown = {kind: max(0, count - before[kind]) for kind, count in held(spark).items()}
+        grown["broadcasts"] = sum(not reference.refersTo(None) for reference in shipped)
+        if sum(grown.values()) <= 10:
             break
-    assert not grown, before
+    assert len(shipped) > 170
+    assert sum(grown.values()) <= 10, grown
 
     @F.udf("string")
     def worker_state(_):
