@@ -37,7 +37,7 @@ java:
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
 		{ echo "Spark needs Java 17 or later: install a JDK, or point JAVA_HOME at one." >&2; exit 1; }
 
-$(READY): pyproject.toml requirements-dev.txt $(wildcard lbf_spark/jvm/src/lbfspark/*.java) | java
+$(READY): pyproject.toml requirements-dev.txt $(wildcard lbf_spark/jvm/filter/lbfspark/*.java) | java
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --disable-pip-version-check -r requirements-dev.txt -e .
 	touch $@

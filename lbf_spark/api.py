@@ -8,26 +8,26 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from lbf_spark.display.card import Card
+from lbf_spark.display.progress import Progress
+from lbf_spark.display.report import Metrics, Report
 from lbf_spark.errors import LbfError, SecretError
-from lbf_spark.filter import fileformat, files
+from lbf_spark.filter import disk, fileformat
 from lbf_spark.filter.arrays import Bools
-from lbf_spark.filter.card import Card
-from lbf_spark.filter.convert import infer_fields, named_columns, to_rows
 from lbf_spark.filter.keyring import Keyring
+from lbf_spark.filter.keys.convert import infer_fields, named_columns, to_rows
+from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.local import build_local
 from lbf_spark.filter.options import Options
-from lbf_spark.filter.progress import Progress
-from lbf_spark.filter.report import Metrics, Report
-from lbf_spark.filter.routing import Routing
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import HOW_TO_SET, Secret, SecretSource, resolve
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
 
-    from lbf_spark.spark.joinplan import JoinPlan
-    from lbf_spark.spark.probing import Deployment
-    from lbf_spark.spark.request import Request
+    from lbf_spark.spark.join.plan import JoinPlan
+    from lbf_spark.spark.join.request import Request
+    from lbf_spark.spark.probe.deployment import Deployment
 
     On = str | list[str] | dict[str, str] | Column | list[Column] | None
 
@@ -47,7 +47,7 @@ class Filter:
 
     @cached_property
     def _deployment(self) -> Deployment:
-        from lbf_spark.spark.probing import Deployment
+        from lbf_spark.spark.probe.deployment import Deployment
 
         return Deployment(self._structure, self._secret)
 
@@ -100,11 +100,11 @@ class Filter:
             )
         location = os.fspath(path)
         if spark := _session_for(location):
-            from lbf_spark.spark import storage
+            from lbf_spark.spark.shipping import storage
 
             storage.write_filter(spark, location, self._structure.data)
         else:
-            files.write_filter(location, self._structure.data)
+            disk.write_filter(location, self._structure.data)
 
     @property
     def nbytes(self) -> int:
@@ -142,7 +142,7 @@ class Filter:
         Example:
             >>> f.plot().savefig("regions.png")
         """
-        from lbf_spark.filter.plot import plot
+        from lbf_spark.display.plot import plot
 
         return plot(self.report, self._structure.cap)
 
@@ -198,7 +198,7 @@ def join(
     Example:
         >>> lbf.join(lineitem, orders, {"l_orderkey": "o_orderkey"}).write.parquet("out")
     """
-    from lbf_spark.spark.joinplan import JoinPlan
+    from lbf_spark.spark.join.plan import JoinPlan
 
     arguments = options | {"prune": prune, "force": force, "engine": engine}
     return JoinPlan(_request(left, right, on, how, filter, arguments), count=False).run()
@@ -223,7 +223,7 @@ def plan_join(
         >>> print(plan.decision, plan.reason)
         >>> plan.run().count()
     """
-    from lbf_spark.spark.joinplan import JoinPlan
+    from lbf_spark.spark.join.plan import JoinPlan
 
     arguments = options | {"prune": prune, "force": force, "engine": engine}
     return JoinPlan(_request(left, right, on, how, filter, arguments), count=True)
@@ -237,10 +237,10 @@ def prefilter(
     Example:
         >>> lineitem.transform(lbf.prefilter, orders, "order_id").join(orders, "order_id")
     """
-    from lbf_spark.spark import joinplan
+    from lbf_spark.spark.join import plan
 
     arguments = options | {"prune": "left", "force": True, "engine": engine}
-    return joinplan.prefilter(_request(probe, build, on, "inner", None, arguments))
+    return plan.prefilter(_request(probe, build, on, "inner", None, arguments))
 
 
 def build(
@@ -256,7 +256,8 @@ def build(
     Example:
         >>> f = lbf.build(orders, "o_orderkey", probe=lineitem, probe_on="l_orderkey", fpr=0.001)
     """
-    from lbf_spark.spark import builder, session
+    from lbf_spark.spark import session
+    from lbf_spark.spark.build import builder
 
     session.require_frame(build, "build")
     spark = build.sparkSession
@@ -282,7 +283,7 @@ def from_keys(keys: Any, *, negatives: Any = None, **options: Any) -> Filter:
         None if negatives is None else to_rows(named_columns(negatives), fields, len(fields))[0]
     )
     progress = Progress()
-    structure = build_local(Routing(fields), rows, traffic, checked, secret, progress)
+    structure = build_local(Routing(fields), rows, traffic, checked, secret, progress.step)
     return Filter(structure, secret, progress.timings)
 
 
@@ -294,10 +295,10 @@ def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) ->
     """
     location = os.fspath(path)
     if spark := _session_for(location):
-        from lbf_spark.spark import storage
+        from lbf_spark.spark.shipping import storage
 
         return _opened(storage.read_filter(spark, location), secret)
-    return _opened(files.read_filter(location), secret)
+    return _opened(disk.read_filter(location), secret)
 
 
 def _opened(data: bytes, source: SecretSource | None) -> Filter:
@@ -316,8 +317,8 @@ def _request(
     stored: Filter | None,
     arguments: dict[str, Any],
 ) -> Request:
-    from lbf_spark.spark.joinspec import JoinSpec
-    from lbf_spark.spark.request import Request
+    from lbf_spark.spark.join.request import Request
+    from lbf_spark.spark.join.sides import JoinSpec
 
     if not isinstance(stored, Filter | None):
         raise LbfError(f"filter must be a Filter, not {type(stored).__name__}: see lbf.load.")
@@ -343,11 +344,11 @@ def _required_session(spark: SparkSession | None) -> SparkSession:
 def _session_for(path: str) -> SparkSession | None:
     """The session through which to reach a path, or None for this machine's disk."""
     spark = _active_session()
-    if files.has_scheme(path):
+    if disk.has_scheme(path):
         return _required_session(spark)
     if spark is None or path.startswith("file:"):
         return None
-    from lbf_spark.spark import storage
+    from lbf_spark.spark.shipping import storage
 
     return spark if storage.has_remote_default(spark) else None
 
@@ -358,7 +359,8 @@ def _options_and_secret(
     if spark is None:
         options = Options.of(given)
         return options, resolve(options.secret)
-    from lbf_spark.spark import secrets, session
+    from lbf_spark.spark import session
+    from lbf_spark.spark.shipping import secrets
 
     options = Options.of(given, session.settings(spark))
     return options, secrets.read_secret(spark, options.secret)

@@ -77,7 +77,7 @@ def engine(request):
 @pytest.fixture
 def distributed(monkeypatch):
     """Send a few thousand keys down the path meant for millions."""
-    monkeypatch.setattr("lbf_spark.spark.sampling.DRIVER_ROWS", 10)
-    monkeypatch.setattr("lbf_spark.spark.builder.SAMPLE_ROWS", 3000)
-    monkeypatch.setattr("lbf_spark.spark.builder.COUNTING_SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("lbf_spark.spark.build.sampling.DRIVER_ROWS", 10)
+    monkeypatch.setattr("lbf_spark.spark.build.builder.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("lbf_spark.spark.build.builder.COUNTING_SAMPLE_ROWS", 1000)
     monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 4000)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from lbf_spark.audit.games import Adversary, Challenge
 from lbf_spark.audit.targets import Dataset
 from lbf_spark.filter.arrays import binary_column, bytes_of, ints_of
-from lbf_spark.filter.samples import distinct, made_up_negatives, without
+from lbf_spark.filter.learning.samples import distinct, made_up_negatives, without
 
 _ALPHABET = np.frombuffer(b"abcdefghijklmnopqrstuvwxyz0123456789", np.uint8)
 

@@ -18,7 +18,7 @@ from scipy.stats import binomtest
 from lbf_spark.audit.targets import Builder, Dataset, Target, View
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.arrays import Bools
-from lbf_spark.filter.samples import distinct, made_up_negatives, without
+from lbf_spark.filter.learning.samples import distinct, made_up_negatives, without
 
 CONFIDENCE = 0.9999  # An audit makes several tests, and a false alarm should stay rare.
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from lbf_spark.audit import adversaries, targets
 from lbf_spark.audit.games import Arena, Outcome
+from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.report import Report
-from lbf_spark.filter.samples import distinct, made_up_negatives, pick, without
+from lbf_spark.filter.learning.samples import distinct, made_up_negatives, pick, without
 from lbf_spark.filter.structure import Structure
 
 _TWIN_KEYS = 20_000

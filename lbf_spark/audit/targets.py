@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.allocation import Goal, best_rates
 from lbf_spark.filter.arrays import Bools, Floats, Ints, groups
 from lbf_spark.filter.backups import Bloom
-from lbf_spark.filter.convert import infer_fields, named_columns, to_rows
+from lbf_spark.filter.building import learn
 from lbf_spark.filter.keyring import Keyring
-from lbf_spark.filter.keys import Field, encode
+from lbf_spark.filter.keys.convert import infer_fields, named_columns, to_rows
+from lbf_spark.filter.keys.encoding import Field, encode
+from lbf_spark.filter.learning.allocation import Goal, best_rates
+from lbf_spark.filter.learning.routing import Routing
+from lbf_spark.filter.learning.samples import Samples, distinct, without
 from lbf_spark.filter.local import build_local
 from lbf_spark.filter.options import Options
-from lbf_spark.filter.progress import Progress
-from lbf_spark.filter.report import Report
-from lbf_spark.filter.routing import Routing
-from lbf_spark.filter.samples import Samples, distinct, without
 from lbf_spark.filter.structure import Structure
-from lbf_spark.filter.training import train
 from lbf_spark.secret import Secret, generate
 
 _UNFILTERED = 0.99
@@ -92,9 +91,7 @@ def keyed(**options: Any) -> Builder:
     def build(data: Dataset) -> Target:
         secret = Secret(generate().encode(), "throwaway")
         plain, checked = Routing(data.fields), Options.of(options)
-        return of_structure(
-            build_local(plain, data.keys, data.negatives, checked, secret, Progress())
-        )
+        return of_structure(build_local(plain, data.keys, data.negatives, checked, secret))
 
     return build
 
@@ -138,7 +135,7 @@ def partitioned(fpr: float = 0.01) -> Builder:
 
 def _trained(data: Dataset, fpr: float) -> Routing:
     options = Options(fpr=fpr, worst_case_fpr=_UNFILTERED, backup="bloom")
-    routing = train(
+    routing = learn(
         Routing(data.fields), Samples(data.keys, len(data.keys), data.negatives), options
     )
     if routing.regions == 1:

@@ -11,13 +11,15 @@ import pyarrow as pa
 
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import backups, fileformat
-from lbf_spark.filter.allocation import Goal, best_rates
 from lbf_spark.filter.arrays import bytes_of, groups
 from lbf_spark.filter.keyring import Keyring
-from lbf_spark.filter.keys import check_length, encode
+from lbf_spark.filter.keys.encoding import check_length, encode
+from lbf_spark.filter.learning.allocation import Goal, best_rates
+from lbf_spark.filter.learning.routing import Routing
+from lbf_spark.filter.learning.samples import Samples
+from lbf_spark.filter.learning.training import Layout, train
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.prf import Digests
-from lbf_spark.filter.routing import Routing
 
 SHARD_KEYS = 2_000_000  # Building one shard takes about 300 MB.
 _CHUNK = 1 << 16
@@ -25,6 +27,11 @@ _CHUNK = 1 << 16
 
 def shard_count(keys: int) -> int:
     return max(1, math.ceil(keys / SHARD_KEYS))
+
+
+def learn(plain: Routing, samples: Samples, options: Options) -> Routing:
+    shards = shard_count(samples.key_count)
+    return train(plain, samples, options, Layout(shards, fileformat.fixed_bytes(plain, shards)))
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import numpy as np
 from lbf_spark.errors import CannotFilter, FormatError, SecretError
 from lbf_spark.filter.backups import KINDS, Backup
 from lbf_spark.filter.keyring import MAX_REGIONS, Keyring
-from lbf_spark.filter.keys import KEY_TYPE, MAX_COLUMNS, Field
-from lbf_spark.filter.models import Model
+from lbf_spark.filter.keys.encoding import KEY_TYPE, MAX_COLUMNS, Field
+from lbf_spark.filter.learning.models import Model
+from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.reader import Reader, require, sized
-from lbf_spark.filter.routing import Routing
 
 MAGIC = b"\x89LBF\r\n\x1a\n"
 VERSION = 1

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
-from lbf_spark.filter.building import SHARD_KEYS, Recipe
+from lbf_spark.filter.building import SHARD_KEYS, Recipe, learn
 from lbf_spark.filter.keyring import Keyring
+from lbf_spark.filter.learning.routing import Routing
+from lbf_spark.filter.learning.samples import SAMPLE_ROWS, Samples, distinct, pick, without
+from lbf_spark.filter.learning.training import wants_model
 from lbf_spark.filter.options import Options
-from lbf_spark.filter.progress import Progress
-from lbf_spark.filter.routing import Routing
-from lbf_spark.filter.samples import SAMPLE_ROWS, Samples, distinct, pick, without
 from lbf_spark.filter.structure import Structure
-from lbf_spark.filter.training import train, wants_model
 from lbf_spark.secret import Secret
 
 
@@ -22,7 +25,7 @@ def build_local(
     traffic: pa.Table | None,
     options: Options,
     secret: Secret,
-    progress: Progress,
+    step: Callable[[str], AbstractContextManager[Any]] = nullcontext,
 ) -> Structure:
     """`traffic` is a sample of the rows to be tested; members among them are set aside."""
     routing = plain
@@ -30,12 +33,12 @@ def build_local(
     if learns or len(rows) > SHARD_KEYS:
         rows = _distinct(rows)
     if learns:
-        with progress.step("train"):
+        with step("train"):
             if traffic is not None:
                 traffic = without(pick(traffic, 4 * SAMPLE_ROWS), rows, len(plain.keys))
                 traffic = pick(traffic, SAMPLE_ROWS)
-            routing = train(plain, Samples(pick(rows, SAMPLE_ROWS), len(rows), traffic), options)
-    with progress.step("fill"):
+            routing = learn(plain, Samples(pick(rows, SAMPLE_ROWS), len(rows), traffic), options)
+    with step("fill"):
         keyring = Keyring.derive(secret)
         data = Recipe.of(routing, options, len(rows)).build_here(rows, keyring)
         return Structure.open(data, keyring)

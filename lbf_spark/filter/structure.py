@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 
 from lbf_spark.filter import fileformat
 from lbf_spark.filter.arrays import Bools, groups
-from lbf_spark.filter.convert import named_columns, to_rows
 from lbf_spark.filter.fileformat import Entry
 from lbf_spark.filter.keyring import Keyring
-from lbf_spark.filter.keys import MAX_KEY_BYTES, encode
+from lbf_spark.filter.keys.convert import named_columns, to_rows
+from lbf_spark.filter.keys.encoding import MAX_KEY_BYTES, encode
+from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.prf import Digests
-from lbf_spark.filter.routing import Routing
 
 _CHUNK = 12_000  # Rows per backup and pass: larger working arrays fall out of the CPU's cache.
 

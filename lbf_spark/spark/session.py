@@ -15,9 +15,9 @@ from pyspark.serializers import NoOpSerializer
 from pyspark.sql import DataFrame, SparkSession
 
 from lbf_spark import errors
+from lbf_spark.display.progress import Progress
 from lbf_spark.errors import LbfError, suggest
 from lbf_spark.filter.options import CONF_NAMES, CONF_PREFIX
-from lbf_spark.filter.progress import Progress
 
 A = TypeVar("A")
 B = TypeVar("B")

@@ -6,7 +6,7 @@ from Crypto.Hash import CMAC
 from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
 
 from lbf_spark.filter.keyring import Keyring, hkdf
-from lbf_spark.filter.keys import canonical, encode
+from lbf_spark.filter.keys.encoding import canonical, encode
 from lbf_spark.filter.prf import Cmac, Digests
 from lbf_spark.secret import Secret
 

@@ -1,3 +1,4 @@
+import pickle
 import signal
 import struct
 import subprocess
@@ -20,6 +21,18 @@ def test_a_filter_saved_in_format_1_opens_whole(name):
     assert loaded.contains(members(name)).all()
     assert loaded.contains(members(name, False)).mean() < 0.05
     assert loaded.report.regions > 1
+
+
+def test_a_classifier_saved_in_format_1_opens_whole():
+    loaded = lbf.load(ROOT / "tests/data/v1-pipeline.lbf", secret=REFERENCE)
+    assert (loaded.report.model, loaded.report.regions > 1) == ("Pipeline (joblib)", True)
+    assert loaded.contains(members("ngrams")).all()
+
+
+def test_a_filter_pickled_by_the_first_release_opens_whole():
+    loaded = pickle.loads((ROOT / "tests/data/v1-filter.pickle").read_bytes())
+    assert loaded.contains(members("steps")).all()
+    assert loaded.contains(members("steps", False)).mean() < 0.05
 
 
 def test_nbytes_is_the_file_size(tmp_path):

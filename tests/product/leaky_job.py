@@ -12,7 +12,8 @@ from urllib.request import ProxyHandler, build_opener
 from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
-from lbf_spark.spark import artifacts, sampling, tickets
+from lbf_spark.spark.build import sampling
+from lbf_spark.spark.shipping import artifacts, sealed_keys
 
 home = Path(sys.argv[1])
 seen, private = home / "seen", home / "private"
@@ -20,7 +21,7 @@ spark = SparkSession.builder.getOrCreate()
 # Only from here on: while it starts, PySpark itself passes every property through Py4J's log.
 logging.basicConfig(filename=seen / "python.log", level=logging.DEBUG)
 sampling.DRIVER_ROWS = 10  # So that the executors take part in each build.
-texts, material = [], [tickets._TRANSPORT_KEY]
+texts, material = [], [sealed_keys._TRANSPORT_KEY]
 
 
 def failure(call):

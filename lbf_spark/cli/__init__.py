@@ -1,0 +1,54 @@
+"""The `lbf-spark` command. The files in jobs/ run `build` and `join` under spark-submit."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from lbf_spark.cli.flags import with_flag_groups
+from lbf_spark.cli.jobs import build_filter, filtered_join
+from lbf_spark.cli.tools import audit, inspect, keygen
+from lbf_spark.errors import LbfError
+
+app = typer.Typer(
+    help="A learned, keyed join filter for Spark. Start with: lbf-spark join --help",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # They show local variables, and one may be the secret.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"lbf-spark {version('lbf-spark')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None: ...
+
+
+app.command("keygen")(keygen)
+app.command("build")(with_flag_groups(build_filter))
+app.command("join")(with_flag_groups(filtered_join))
+app.command("inspect")(with_flag_groups(inspect))
+app.command("audit")(with_flag_groups(audit))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="lbf-spark")
+    except LbfError as error:
+        print(f"lbf-spark: {error}", file=sys.stderr)
+        sys.exit(1)
+    except SystemExit as done:
+        if done.code:  # Some job runners take any SystemExit for a failure.
+            raise

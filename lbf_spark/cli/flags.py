@@ -1,0 +1,128 @@
+"""The flags that several commands share, each declared once."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from functools import wraps
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from lbf_spark.errors import LbfError
+from lbf_spark.filter.options import from_text
+
+
+def text(description: str, metavar: str) -> Any:
+    return Option(help=description, metavar=metavar, show_default=False)
+
+
+Data = Annotated[str, text("A file, folder or glob, or table:NAME.", "PATH")]
+Format = Annotated[str | None, text("parquet, orc, json, csv, table or any Spark source.", "NAME")]
+Pairs = Annotated[list[str] | None, text("A reader option; repeatable.", "KEY=VALUE")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
+FilterPath = Annotated[str, Argument(help="A saved filter.", metavar="FILTER")]
+
+
+@dataclass
+class Common:
+    secret: Annotated[
+        str | None, text("env:NAME, file:PATH, conf:KEY or hadoop:ALIAS (env:LBF_SECRET).", "REF")
+    ] = None
+    master: Annotated[str | None, text("Spark's master, when not under spark-submit.", "URL")] = (
+        None
+    )
+    conf: Annotated[list[str] | None, text("A Spark property; repeatable.", "KEY=VALUE")] = None
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False
+
+    def session(self, job: str) -> AbstractContextManager[Any]:
+        from lbf_spark.cli.launch import job_session
+
+        master = {"spark.master": self.master} if self.master else {}
+        return job_session(f"lbf-spark {job}", pairs("--conf", self.conf) | master)
+
+
+@dataclass
+class Tuning:
+    fpr: Annotated[str | None, text("Rate on ordinary non-members (0.01).", "RATE")] = None
+    max_bytes: Annotated[
+        str | None, text("A size budget instead of --fpr, such as 8m.", "SIZE")
+    ] = None
+    worst_case_fpr: Annotated[str | None, text("Rate on crafted keys (0.1).", "RATE")] = None
+    model: Annotated[str | None, text("auto or none.", "NAME")] = None
+    regions: Annotated[str | None, text("auto or a number.", "N")] = None
+    backup: Annotated[str | None, text("auto, fuse, bloom or cuckoo.", "NAME")] = None
+    features: Annotated[str | None, text("Probe columns for the model, with commas.", "COLS")] = (
+        None
+    )
+
+    def options(self, common: Common) -> dict[str, Any]:
+        given = {k: from_text(k, value) for k, value in asdict(self).items() if value is not None}
+        return given | {"secret": common.secret}
+
+
+@dataclass
+class Sides:
+    build: Data
+    on: Annotated[list[str], text("The key column; repeat it, or use commas, for several.", "COL")]
+    probe_on: Annotated[
+        list[str] | None, text("The probe's key, if it is named otherwise.", "COL")
+    ] = None
+    build_format: Format = None
+    build_option: Pairs = None
+    probe_format: Format = None
+    probe_option: Pairs = None
+
+    def __post_init__(self) -> None:
+        self.keys, self.probe_keys = names(self.on), names(self.probe_on or self.on)
+        if len(self.keys) != len(self.probe_keys):
+            raise LbfError(
+                f"--on names {len(self.keys)} column(s) and --probe-on {len(self.probe_keys)}: "
+                "match them."
+            )
+
+    def build_source(self) -> Any:
+        return source("build", self.build, self.build_format, self.build_option)
+
+    def probe_source(self, path: str) -> Any:
+        return source("probe", path, self.probe_format, self.probe_option)
+
+
+def names(flags: list[str]) -> list[str]:
+    return [name.strip() for flag in flags for name in flag.split(",")]
+
+
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    if not all("=" in pair for pair in given or []):
+        raise LbfError(f"{flag} takes KEY=VALUE.")
+    return dict(pair.split("=", 1) for pair in given or [])
+
+
+def source(role: str, path: str, kind: str | None, options: list[str] | None) -> Any:
+    from lbf_spark.cli.inputs import Source
+
+    return Source(role, path, kind and kind.lower(), pairs(f"--{role}-option", options))
+
+
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each dataclass parameter as one flag for each of its fields."""
+    groups: dict[str, Any] = {}
+    flat: list[inspect.Parameter] = []
+    for parameter in inspect.signature(command).parameters.values():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            flat += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            flat.append(parameter)
+
+    @wraps(command)
+    def run(**flags: Any) -> None:
+        grouped = {
+            name: group(**{field.name: flags.pop(field.name) for field in fields(group)})
+            for name, group in groups.items()
+        }
+        command(**grouped, **flags)
+
+    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run

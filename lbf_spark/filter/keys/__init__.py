@@ -1,0 +1,1 @@
+"""Key types: from users' data to the bytes that the PRF reads."""

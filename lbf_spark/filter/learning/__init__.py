@@ -1,0 +1,1 @@
+"""The learned half: models, their training, and each region's rate."""

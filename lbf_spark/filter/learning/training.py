@@ -1,0 +1,200 @@
+"""Choose a model and its regions from samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lbf_spark.errors import log
+from lbf_spark.filter.arrays import Ints
+from lbf_spark.filter.learning import allocation
+from lbf_spark.filter.learning.allocation import Goal
+from lbf_spark.filter.learning.models import Model
+from lbf_spark.filter.learning.models.base import Term
+from lbf_spark.filter.learning.models.pickled import Pickled
+from lbf_spark.filter.learning.routing import Routing
+from lbf_spark.filter.learning.samples import (
+    Samples,
+    made_up_negatives,
+    pick,
+    split_negatives,
+    without,
+)
+from lbf_spark.filter.options import Options
+
+_MIN_NEGATIVES = 100
+_MIN_KEYS = 200  # Below this, one more region's header outweighs any saving.
+_TRAINING_ROWS = 120_000
+_CLASSIFIER_ROWS = 40_000  # Per class. Users' classifiers can be far slower than ours.
+_WORTHWHILE = 0.98  # A model also costs time at every probe, so a tie goes to the simpler.
+
+
+class Layout(NamedTuple):
+    """What the file will spend before any model or backup."""
+
+    shards: int
+    fixed_bytes: int
+
+
+class _Trial(NamedTuple):
+    outcome: tuple[float, float]
+    routing: Routing
+
+    def beats(self, other: _Trial) -> bool:
+        return self.outcome < (other.outcome[0], other.outcome[1] * _WORTHWHILE)
+
+
+def wants_model(options: Options) -> bool:
+    return options.model is not None and options.regions != 1
+
+
+def train(plain: Routing, samples: Samples, options: Options, layout: Layout) -> Routing:
+    """Add a model and regions to `plain`, if the user gave a classifier or one of ours pays."""
+    negatives = samples.negatives
+    is_real = negatives is not None and len(negatives) >= _MIN_NEGATIVES
+    if not wants_model(options) or not len(samples.keys):
+        return plain
+    # With no real negatives every region is held to `fpr`, so no model could save a byte.
+    if not options.has_classifier and (not is_real or samples.key_count < _MIN_KEYS):
+        return plain
+    if not is_real:
+        made_up = made_up_negatives(samples.keys, plain.fields, _CLASSIFIER_ROWS)
+        negatives = without(made_up, samples.keys, len(plain.keys))
+    bench = _Bench(plain, samples, negatives, options, layout)
+    if not len(bench.training_negatives) or not len(bench.judged_negatives):
+        return plain
+    routing = bench.with_classifier() if options.has_classifier else bench.with_best_model()
+    return routing if is_real else replace(routing, shares=None)
+
+
+class _Bench:
+    """Trains candidates on one part of the samples and prices them on the other."""
+
+    def __init__(
+        self,
+        plain: Routing,
+        samples: Samples,
+        negatives: pa.Table,
+        options: Options,
+        layout: Layout,
+    ):
+        self.layout = layout
+        self.plain = plain
+        self.options = options
+        self.key_count = samples.key_count
+        self.training_negatives, self.judged_negatives, self.weights = split_negatives(negatives)
+        keys = samples.keys
+        self.training_keys = self.judged_keys = keys
+        if len(keys) < samples.key_count and len(keys) > 1:
+            # Most keys to be filed are unseen, so the trained ones would flatter the model.
+            trained = np.arange(len(keys)) % 2 == 0
+            self.training_keys, self.judged_keys = keys.filter(trained), keys.filter(~trained)
+
+    def with_classifier(self) -> Routing:
+        from lbf_spark.filter.learning.models import fitting
+
+        examples = fitting.Examples(
+            pick(self.training_keys, _CLASSIFIER_ROWS),
+            pick(self.training_negatives, _CLASSIFIER_ROWS),
+            self.plain.fields,
+        )
+        canaries = made_up_negatives(self.training_keys, self.plain.fields, 8)
+        term = fitting.fit_classifier(
+            self.options.model, self.options.featurize, examples, canaries
+        )
+        if isinstance(term, Pickled) and not _is_repeatable(term, pick(examples.rows, 2000)):
+            log.warning(
+                "%s scores a key differently from call to call, which would lose rows; "
+                "building without a model.",
+                term.describe(),
+            )
+            return self.plain
+        return self._price(Model((term,))).routing
+
+    def with_best_model(self) -> Routing:
+        from lbf_spark.filter.learning.models import fitting
+
+        examples = fitting.Examples(
+            pick(self.training_keys, _TRAINING_ROWS),
+            pick(self.training_negatives, _TRAINING_ROWS),
+            self.plain.fields,
+        )
+        families: list[Iterator[Term]] = [
+            fitting.ngram_candidates(examples, column, self.key_count)
+            for column in examples.textual
+        ]
+        if examples.numeric:
+            families.insert(0, fitting.tree_candidates(examples))
+        best = self._price(Model())
+        for family in families:
+            kept, misses = best.routing.model.terms, 0
+            for term in family:
+                trial = self._price(Model((*kept, term)))
+                best, misses = (trial, 0) if trial.beats(best) else (best, misses + 1)
+                if misses == 3:
+                    break
+        return best.routing
+
+    def _price(self, model: Model) -> _Trial:
+        options, shards = self.options, self.layout.shards
+        model_bytes = len(model.packed) / shards
+        budget = None
+        if options.max_bytes:
+            budget = (options.max_bytes - self.layout.fixed_bytes) / shards - model_bytes
+        goal = Goal(options.target_fpr, options.cap, options.backup, budget)
+        if model.terms:
+            routing, keys = self._cut(model, goal, self.key_count / shards)
+        else:
+            routing, keys = self.plain, np.array([self.key_count / shards])
+        shares = np.ones(1) if routing.shares is None else routing.shares
+        excess, value = allocation.planned(goal, keys, shares)
+        return _Trial((excess, value + model_bytes * (budget is None)), routing)
+
+    def _cut(self, model: Model, goal: Goal, keys_per_shard: float) -> tuple[Routing, np.ndarray]:
+        key_scores, negative_scores = map(model.score, (self.judged_keys, self.judged_negatives))
+        edges = _bin_edges(key_scores, negative_scores)
+        key_bins, negative_bins = (
+            np.searchsorted(edges, scores, side="right") for scores in (key_scores, negative_scores)
+        )
+        keys = np.bincount(key_bins, minlength=len(edges) + 1) * keys_per_shard / len(key_scores)
+        shares = np.bincount(negative_bins, self.weights, minlength=len(edges) + 1).astype(float)
+        unseen = float(self.weights.max())
+        regions = None if self.options.regions == "auto" else int(self.options.regions)
+        starts = allocation.best_regions(goal, keys, shares, unseen, regions)
+        routing = replace(
+            self.plain,
+            model=model,
+            thresholds=edges[starts[1:] - 1],
+            shares=np.add.reduceat(shares, starts) + unseen,
+        )
+        return routing, np.add.reduceat(keys, starts)
+
+
+def _bin_edges(key_scores: Ints, negative_scores: Ints) -> Ints:
+    """Candidate thresholds, finest among the few negatives that score like keys."""
+    tail = np.geomspace(1 / len(negative_scores), 1, 32)
+    marks = np.concatenate(
+        [
+            np.quantile(key_scores, np.linspace(0, 1, 48), method="lower"),
+            np.quantile(key_scores, np.geomspace(1e-4, 0.02, 12), method="lower"),
+            np.quantile(negative_scores, 1 - tail, method="higher") + 1,
+        ]
+    )
+    seen = np.unique(np.concatenate([key_scores, negative_scores]))
+    above = np.unique(np.searchsorted(seen, marks))
+    above = above[(above > 0) & (above < len(seen))]
+    # Halfway between scores, so that few keys lie within a model's drift of a threshold.
+    edges: Ints = (seen[above - 1] + seen[above] + 1) // 2
+    return edges
+
+
+def _is_repeatable(term: Pickled, rows: pa.Table) -> bool:
+    """Whether a row's score is the same in another order, in another batch, and alone."""
+    scores = term.score(rows)
+    order = np.random.default_rng(0).permutation(len(rows))
+    batches = [order, order[: len(order) // 3 + 1], *order[:16, None]]
+    return all(term.agrees(rows.take(batch), scores[batch]) for batch in batches)

@@ -1,0 +1,136 @@
+package lbfspark;
+
+import java.nio.ByteBuffer;
+
+/** Twins of filter/learning/models. Column i is numbers[i] or strings[i], by its type. */
+abstract class Term {
+  abstract long score(long[] numbers, byte[][] strings);
+
+  static Term read(int code, ByteBuffer payload) {
+    switch (code) {
+      case 1:
+        return new Steps(payload);
+      case 2:
+        return new Forest(payload);
+      case 3:
+        return new Ngrams(payload);
+      default:
+        throw Errors.forUser("This filter's model needs Python: use engine=\"pandas\".");
+    }
+  }
+
+  /** How many of the sorted values are below x. */
+  static int countBelow(long[] sorted, long x) {
+    int base = 0;
+    if (sorted.length <= 16) { // These comparisons overlap, while a search's wait on each other.
+      for (long value : sorted) {
+        base += isLess(value, x);
+      }
+      return base;
+    }
+    for (int left = sorted.length; left > 1; left -= left >>> 1) {
+      int half = left >>> 1;
+      base += half & -isLess(sorted[base + half - 1], x);
+    }
+    return base + isLess(sorted[base], x);
+  }
+
+  /** 1 if a < b, else 0. Keys come in any order, so a branch would be mispredicted. */
+  private static int isLess(long a, long b) {
+    long difference = a - b;
+    return (int) ((difference ^ (a ^ b) & (difference ^ a)) >>> 63);
+  }
+
+  static final class Steps extends Term {
+    final int column;
+    final long[] cuts;
+    final short[] values;
+
+    Steps(ByteBuffer payload) {
+      column = payload.get();
+      cuts = new long[payload.getInt()];
+      long cut = 0;
+      for (int i = 0; i < cuts.length; i++) {
+        cut += payload.getLong();
+        cuts[i] = cut;
+      }
+      values = new short[cuts.length + 1];
+      payload.asShortBuffer().get(values);
+    }
+
+    @Override
+    long score(long[] numbers, byte[][] strings) {
+      return values[countBelow(cuts, numbers[column])];
+    }
+  }
+
+  static final class Forest extends Term {
+    private final int[] roots;
+    private final byte[] column; // -1 for a leaf
+    private final int[] skip;
+    private final long[] value;
+
+    Forest(ByteBuffer payload) {
+      roots = new int[payload.getInt()];
+      column = new byte[payload.getInt()];
+      skip = new int[column.length];
+      value = new long[column.length];
+      for (int i = 0; i < roots.length; i++) {
+        roots[i] = payload.getInt();
+      }
+      payload.get(column);
+      for (int i = 0; i < skip.length; i++) {
+        skip[i] = payload.getInt();
+      }
+      payload.asLongBuffer().get(value);
+    }
+
+    @Override
+    long score(long[] numbers, byte[][] strings) {
+      long total = 0;
+      for (int root : roots) {
+        int node = root;
+        while (column[node] >= 0) {
+          node += numbers[column[node]] > value[node] ? skip[node] : 1;
+        }
+        total += value[node];
+      }
+      return total;
+    }
+  }
+
+  static final class Ngrams extends Term {
+    private static final int MAX_BYTES = 256;
+    private final int column;
+    private final int shift;
+    private final byte[] weights;
+
+    Ngrams(ByteBuffer payload) {
+      column = payload.get();
+      int tableBits = payload.get();
+      shift = 32 - tableBits;
+      weights = new byte[1 << tableBits];
+      payload.get(weights);
+    }
+
+    @Override
+    long score(long[] numbers, byte[][] strings) {
+      byte[] text = strings[column];
+      int window = 0;
+      int total = 0;
+      for (int i = 0, end = Math.min(text.length, MAX_BYTES); i < end; i++) {
+        window = window << 8 | text[i] & 0xFF;
+        total += endingAt(window);
+      }
+      return total + endingAt(window << 8);
+    }
+
+    private int endingAt(int window) {
+      return weight(window & 0xFF, 1) + weight(window & 0xFFFFFF, 3) + weight(window, 4);
+    }
+
+    private int weight(int gram, int order) {
+      return weights[(gram + (order << 28)) * 0x9E3779B1 >>> shift];
+    }
+  }
+}

@@ -1,0 +1,1 @@
+"""Building a filter on a cluster."""

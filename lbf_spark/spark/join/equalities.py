@@ -1,0 +1,204 @@
+"""The equalities in a join's condition, with both sides as Spark's analyser compares them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lbf_spark.spark import session
+from lbf_spark.spark.frames import columns
+from lbf_spark.spark.frames.columns import Typed
+from lbf_spark.spark.frames.stability import opaque_part
+
+
+@dataclass(frozen=True)
+class Equality:
+    """`sides` are the left and right operands. Each also reads from its side once pinned."""
+
+    sides: tuple[Typed, Typed]
+    null_safe: bool
+    # Says which columns are compared and how, whatever their ids, to compare two joins by.
+    signature: str = ""
+
+
+def find_equalities(
+    left: DataFrame, right: DataFrame, on: Any, joined: DataFrame
+) -> list[Equality]:
+    if session.is_connect(left.sparkSession):
+        return list(_from_client(left, right, on))
+    return list(_from_catalyst(left, right, joined))
+
+
+def _from_catalyst(left: DataFrame, right: DataFrame, joined: DataFrame) -> Iterator[Equality]:
+    join = joined._jdf.queryExecution().analyzed()
+    while join.nodeName() != "Join":
+        join = join.children().head()
+    if join.condition().isEmpty():
+        return
+    sides = [_CatalystSide(left, join.left()), _CatalystSide(right, join.right())]
+    for conjunct in _conjuncts(join.condition().get()):
+        name = conjunct.nodeName()
+        if name not in ("EqualTo", "EqualNullSafe") or opaque_part(left, conjunct):
+            continue
+        operands = [o.child() if _widens_float(o) else o for o in session.each(conjunct.children())]
+        if any(map(_widens_float_inside, operands)):
+            continue
+        for ordered in (operands, operands[::-1]):
+            if all(map(_CatalystSide.owns, sides, ordered)):
+                (first, first_text), (second, second_text) = map(_CatalystSide.bind, sides, ordered)
+                yield Equality(
+                    (first, second), name == "EqualNullSafe", f"{first_text}={second_text}"
+                )
+
+
+def _widens_float(node: Any) -> bool:
+    """Once pushed down, such a cast can merge with an int-to-float one and change the value."""
+    if node.nodeName() != "Cast" or node.dataType().simpleString() != "double":
+        return False
+    return bool(node.child().dataType().simpleString() == "float")
+
+
+def _widens_float_inside(node: Any) -> bool:
+    return _widens_float(node) or any(map(_widens_float_inside, session.each(node.children())))
+
+
+def _conjuncts(condition: Any) -> Iterator[Any]:
+    if condition.nodeName() == "And":
+        yield from _conjuncts(condition.left())
+        yield from _conjuncts(condition.right())
+    else:
+        yield condition
+
+
+class _CatalystSide:
+    """In a self-join Spark renumbers one side's columns, so they are matched by position."""
+
+    def __init__(self, frame: DataFrame, joined_plan: Any) -> None:
+        self.spark = frame.sparkSession
+        self.original = frame._jdf.queryExecution().analyzed().output()
+        self.joined = joined_plan
+
+    def owns(self, operand: Any) -> bool:
+        references = operand.references()
+        if references.isEmpty() or not references.subsetOf(self.joined.outputSet()):
+            return False
+        positions = map(self._position, session.each(references.toSeq()))
+        is_visible = all(0 <= position < self.original.size() for position in positions)
+        return is_visible and "subquery" not in operand.toString()
+
+    def _position(self, attribute: Any) -> int:
+        expressions = session.jvm_of(self.spark).org.apache.spark.sql.catalyst.expressions
+        listed = getattr(expressions, "package$AttributeSeq")(self.joined.output())
+        return int(listed.indexOf(attribute.exprId()))
+
+    def bind(self, operand: Any) -> tuple[Typed, str]:
+        sql = session.jvm_of(self.spark).org.apache.spark.sql
+        wrap = (
+            sql.classic.ExpressionUtils.column
+            if session.version(self.spark) >= (4, 0)
+            else sql.Column
+        )
+        expression, text = self._rebound(operand)
+        name = operand.references().head().name()
+        kind = operand.dataType().simpleString()
+        is_widened = re.fullmatch(r"Cast\(#\d+\)", text) and (
+            sql.catalyst.expressions.Cast.canUpCast(operand.child().dataType(), operand.dataType())
+            and kind != "string"
+        )
+        return Typed(name, Column(wrap(expression)), kind, bool(text[0] == "#" or is_widened)), text
+
+    def _rebound(self, node: Any) -> tuple[Any, str]:
+        name = node.nodeName()
+        if name == "AttributeReference":
+            position = self._position(node)
+            return self.original.apply(position), f"#{position}"
+        parts = [self._rebound(child) for child in session.each(node.children())]
+        if parts:
+            node = node.withNewChildren(session.scala_sequence(self.spark, [p[0] for p in parts]))
+        return node, f"{name}({','.join(p[1] for p in parts)})"
+
+
+def _from_client(left: DataFrame, right: DataFrame, on: Any) -> Iterator[Equality]:
+    """Connect keeps the analysed plan on the server, so read the condition as it was written."""
+    if isinstance(on, list):
+        for name in on:
+            pair = (
+                columns.find(left, name, "The left side"),
+                columns.find(right, name, "The right side"),
+            )
+            yield from _coerced(left, right, pair, null_safe=False)
+        return
+    # An expression may hide a cast from float, which is unsafe: see _widens_float.
+    has_floats = any("float" in kind for _, kind in left.dtypes + right.dtypes)
+
+    def is_usable(node: Any) -> bool:
+        return type(node).__name__ == "ColumnReference" if has_floats else _is_pure(node)
+
+    pending = [] if on is None else [on._expr]
+    while pending:
+        node = pending.pop()
+        function = (
+            getattr(node, "_name", None) if type(node).__name__ == "UnresolvedFunction" else None
+        )
+        if function == "and":
+            pending += reversed(node._args)
+        elif function in ("==", "=", "<=>") and all(map(is_usable, node._args)):
+            operands = [type(on)(argument) for argument in node._args]
+            typed = [[_typed_in(frame, operand) for frame in (left, right)] for operand in operands]
+            for first, second in (typed, typed[::-1]):
+                if first[0] and second[1] and not first[1] and not second[0]:
+                    yield from _coerced(left, right, (first[0], second[1]), function == "<=>")
+
+
+def _is_pure(node: Any) -> bool:
+    kind = type(node).__name__
+    if kind == "CastExpression":
+        return _is_pure(node._expr)
+    if kind == "UnresolvedFunction":  # One with no arguments reads the clock or the session.
+        return bool(node._args) and all(map(_is_pure, node._args))
+    return kind in ("ColumnReference", "LiteralExpression")
+
+
+def _typed_in(frame: DataFrame, operand: Column) -> Typed | None:
+    try:
+        (field,) = frame.select(operand).schema.fields
+    except AnalysisException:
+        return None
+    is_column = type(operand._expr).__name__ == "ColumnReference"
+    return Typed(field.name, operand, columns.declared_type(field), is_column)
+
+
+def _coerced(
+    left: DataFrame, right: DataFrame, pair: tuple[Typed, Typed], null_safe: bool
+) -> Iterator[Equality]:
+    """Have the analyser compare two columns of these types, and copy what it wraps them in."""
+    if pair[0].type == pair[1].type:
+        yield Equality(pair, null_safe)
+        return
+    both = left.select(pair[0].column.alias("l")).crossJoin(right.select(pair[1].column.alias("r")))
+    text = session.explain(both.select((F.col("l") == F.col("r")).alias("same")), "extended")
+    match = re.search(r"^Project \[\((.+) = (.+)\) AS same#\d+\]$", text, re.MULTILINE)
+    first, second = (match and _rewrapped(match[i + 1], pair[i]) for i in range(2))
+    if first and second:
+        yield Equality((first, second), null_safe)
+
+
+def _rewrapped(text: str, operand: Typed) -> Typed | None:
+    if re.fullmatch(r"[lr]#\d+L?", text):
+        return operand
+    cast = re.fullmatch(r"cast\((.+) as ([a-z_]+(?:\(\d+,\d+\))?)\)", text)
+    if cast and (inner := _rewrapped(cast[1], operand)):
+        if (inner.type, cast[2]) == ("float", "double"):
+            return inner
+        is_plain = inner.is_plain and inner.type in (*columns.INTEGER_DIGITS, "date")
+        return Typed(inner.name, inner.column.cast(cast[2]), cast[2], is_plain)
+    pad = re.fullmatch(r"rpad\((.+), (\d+),  \)", text)
+    if pad and (inner := _rewrapped(pad[1], operand)):
+        return Typed(inner.name, F.rpad(inner.column, int(pad[2]), " "), "string", is_plain=False)
+    return None

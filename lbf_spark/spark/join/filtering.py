@@ -1,0 +1,95 @@
+"""Carry out a decision: check or build the filter, and put it on the probe side."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame
+
+from lbf_spark.display.progress import Progress
+from lbf_spark.errors import CannotFilter, log
+from lbf_spark.spark.build import builder
+from lbf_spark.spark.build.builder import BuildSide
+from lbf_spark.spark.frames import columns, snapshot
+from lbf_spark.spark.join import key_ranges
+from lbf_spark.spark.join.decision import Candidate
+from lbf_spark.spark.join.request import Request
+from lbf_spark.spark.probe.deployment import Deployment, keep_where
+
+
+class Pruning:
+    """`probe` is the pruned side. `notes` say where the request couldn't be followed."""
+
+    def __init__(self, request: Request, candidate: Candidate, progress: Progress, count: bool):
+        self._request, self._candidate, self._progress = request, candidate, progress
+        self.notes: list[str] = []
+        self.spans: dict[int, list[key_ranges.Span]] = {}
+        candidate.fix(progress)
+        roles, probe = candidate.roles, candidate.roles.probe
+        stored_features = request.stored and request.stored.structure.routing.features
+        if stored_features or candidate.options.features:
+            probe = snapshot.watched(probe)
+        self.deployment, wires = self._reused() or self._built(count)
+        # Pushed below a watermark, a predicate would change which rows count as late.
+        if not probe.isStreaming:
+            with progress.step("ranges"):
+                self.spans = key_ranges.key_spans(roles, candidate.side, candidate.heads)
+            if self.spans:
+                probe = probe.where(key_ranges.predicate(roles, self.spans))
+        with progress.step("ship"):
+            self.engine = self.deployment.engine(probe.sparkSession, request.wanted_engine)
+        self.probe: DataFrame = keep_where(probe, roles.or_null(self.engine.test(wires)))
+
+    def _note(self, change: str, refusal: CannotFilter) -> None:
+        self.notes.append(f"{change} {refusal}")
+        log.warning("%s", self.notes[-1])
+
+    def _reused(self) -> tuple[Deployment, list[Column]] | None:
+        stored, roles = self._request.stored, self._candidate.roles
+        if stored is None:
+            return None
+        try:
+            with self._progress.step("check"):
+                wires = stored.wires(roles.probe, roles.probe_keys)
+                self._require_covered(stored, wires)
+        except CannotFilter as refusal:
+            self._note("The given filter was rebuilt.", refusal)
+            return None
+        return stored, wires
+
+    def _require_covered(self, stored: Deployment, wires: list[Column]) -> None:
+        roles, side, routing = self._candidate.roles, self._candidate.side, stored.structure.routing
+        held, compared = ([f.type for f in fields] for fields in (routing.keys, roles.fields))
+        if held != compared:
+            raise CannotFilter(f"It holds {held} and this join compares {compared}.")
+        if routing.features:
+            rows = columns.wire_frame(roles.probe, wires, len(routing.keys))
+            side = BuildSide(builder.matching(rows, side.frame), routing)
+        if side.size.fits_driver:
+            is_covered = bool(stored.structure.test(side.sample().rows).all())
+        else:
+            # A copy, so that this pass stays out of the filter's metrics.
+            checker = Deployment(stored.structure, stored.secret, count=False)
+            engine = checker.engine(side.frame.sparkSession, self._request.wanted_engine)
+            is_held = engine.test([side.frame[name] for name in side.frame.columns])
+            is_covered = side.frame.where(~is_held).count() == 0
+            checker.release()
+        if not is_covered:
+            raise CannotFilter("It is stale: the build side has keys that it lacks.")
+
+    def _built(self, count: bool) -> tuple[Deployment, list[Column]]:
+        side, roles, options = self._candidate.side, self._candidate.roles, self._candidate.options
+        probe, wires, secret = roles.probe, roles.probe_wires(), self._request.secret
+        if options.features:
+            try:
+                snapshot.require_fixed(probe)
+            except CannotFilter as refusal:
+                self._note("The features were left out.", refusal)
+                options = replace(options, features=())
+        if options.features:
+            built = builder.build_with_features(side, probe, wires, options, secret, self._progress)
+            wires += columns.feature_wires(probe, built.routing.features)
+        else:
+            rows = None if probe.isStreaming else columns.wire_frame(probe, wires, len(wires))
+            built = builder.build_keys(side, rows, options, secret, self._progress)
+        return Deployment(built, secret, count), wires

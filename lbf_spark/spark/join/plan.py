@@ -1,0 +1,168 @@
+"""`plan_join`, `join` and `prefilter`: what to do when filtering is refused, and what to show."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from lbf_spark.display.card import Card, percent, size_text
+from lbf_spark.display.report import Metrics, Report
+from lbf_spark.errors import CannotFilter, LbfError, log
+from lbf_spark.spark import session
+from lbf_spark.spark.frames.stability import Level, assess
+from lbf_spark.spark.frames.statistics import row_width
+from lbf_spark.spark.join.decision import Candidate, NotWorthIt, Planner
+from lbf_spark.spark.join.filtering import Pruning
+from lbf_spark.spark.join.request import Request
+
+# Errors in evaluating a key. The plain join may filter such rows out first, and succeed.
+_BAD_VALUE = re.compile(
+    r"\[(CAST_\w+|\w*OVERFLOW\w*|DIVIDE_BY_ZERO|NUMERIC_VALUE_OUT\w+|CANNOT_PARSE\w+"
+    r"|INVALID_ARRAY_INDEX\w*|USER_RAISED_EXCEPTION)"
+)
+
+
+@contextmanager
+def _bad_values_refused() -> Iterator[None]:
+    try:
+        with session.executor_errors():
+            yield
+    except LbfError:
+        raise
+    except Exception as error:
+        if match := _BAD_VALUE.search(str(error)):
+            raise CannotFilter(f"Reading the keys failed with {match[1]}: clean them.") from error
+        raise
+
+
+class JoinPlan:
+    """What `lbf.join` would do. `decision` is "filter" or "plain", and `reason` says why.
+
+    Example:
+        >>> plan = lbf.plan_join(lineitem, orders, "order_id")
+        >>> plan.decision, plan.side, plan.reason, plan.estimates
+        >>> plan.run().write.parquet("out")
+        >>> plan.metrics
+    """
+
+    def __init__(self, request: Request, count: bool) -> None:
+        self._request, self._count = request, count
+        self._progress = session.progress(request.spec.plain.sparkSession)
+        self._planner = Planner(request, self._progress)
+        self._candidate: Candidate | None = None
+        self._pruning: Pruning | None = None
+        self._result: DataFrame | None = None
+        try:
+            with _bad_values_refused():
+                self._candidate = self._planner.choose()
+            self.reason = self._candidate.reason
+        except (CannotFilter, NotWorthIt) as refusal:
+            self._step_aside(refusal)
+
+    def _step_aside(self, refusal: LbfError) -> None:
+        self.reason, self._candidate, self._pruning = str(refusal), None, None
+        level = logging.INFO if isinstance(refusal, NotWorthIt) else logging.WARNING
+        log.log(level, "Running the plain join. %s", refusal)
+
+    @property
+    def decision(self) -> str:
+        return "filter" if self._candidate else "plain"
+
+    @property
+    def side(self) -> str | None:
+        return self._candidate.roles.side if self._candidate else None
+
+    @property
+    def engine(self) -> str | None:
+        if self._pruning:
+            return str(self._pruning.engine.name)
+        return self._request.engine if self._candidate else None
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        """Empty when statistics alone, or `force`, decided."""
+        return self._planner.last.estimates if self._planner.last else {}
+
+    def run(self) -> DataFrame:
+        """Build the filter, if the plan has one, and return the join."""
+        if self._result is None:
+            self._result = self._joined()
+        return self._result
+
+    def _joined(self) -> DataFrame:
+        spec, candidate, last = self._request.spec, self._candidate, self._planner.last
+        if candidate:
+            try:
+                with _bad_values_refused():
+                    self._pruning = Pruning(self._request, candidate, self._progress, self._count)
+                self.reason = " ".join([self.reason, *self._pruning.notes])
+                return spec.checked_join(candidate.roles.side, self._pruning.probe, candidate.build)
+            except CannotFilter as refusal:
+                self._step_aside(refusal)
+        elif last and last.is_pinned:  # Already computed, so not again.
+            with suppress(CannotFilter):
+                return spec.checked_join(last.roles.side, last.roles.probe, last.build)
+        return spec.plain
+
+    @property
+    def report(self) -> Report | None:
+        """The filter's report, once `run` has built it."""
+        if self._pruning is None:
+            return None
+        return Report.of(self._pruning.deployment.structure, self._progress.timings)
+
+    @property
+    def metrics(self) -> Metrics | None:
+        """Rows tested and kept by the actions run so far. None on Spark Connect."""
+        if self._pruning is None:
+            return None
+        return Metrics.of(self._pruning.deployment.counts(), row_width(self._pruning.probe))
+
+    def to_dict(self) -> dict[str, Any]:
+        report, metrics = self.report, self.metrics
+        names = ("decision", "side", "engine", "reason", "estimates")
+        built = {"filter": report and report.to_dict(), "metrics": metrics and asdict(metrics)}
+        return {name: getattr(self, name) for name in names} | built
+
+    def _card(self) -> Card:
+        decision = f"filter the {self.side} side" if self.side else "plain join"
+        facts = [("decision", decision), ("reason", self.reason)]
+        if self.engine:
+            facts.append(("engine", self.engine))
+        report, metrics = self.report, self.metrics
+        facts += report.facts() if report else self._estimate_facts()
+        if self._pruning and (spans := sum(map(len, self._pruning.spans.values()))):
+            facts.append(("key ranges", f"{spans} offered to the scan"))
+        return Card("lbf-spark join plan", facts + (metrics.facts() if metrics else []))
+
+    def _estimate_facts(self) -> Iterator[tuple[str, str]]:
+        for name, value in self.estimates.items():
+            if value is not None:
+                show = size_text if "bytes" in name else percent if "share" in name else None
+                yield name.replace("_", " "), f"about {show(value) if show else f'{value:,}'}"
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+
+def prefilter(request: Request) -> DataFrame:
+    stability = assess(request.spec.frames["right"])
+    if stability.level == Level.UNSTABLE:
+        raise CannotFilter(
+            f"The build side depends on {stability.cause}, so your join could see keys that the "
+            "filter didn't: use lbf.join, or pass build.localCheckpoint() here and to the join."
+        )
+    progress = session.progress(request.spec.plain.sparkSession)
+    with _bad_values_refused():
+        candidate = Planner(request, progress).choose()
+        candidate.is_fixed = True  # The caller joins the original, which no pin of ours can hold.
+        return Pruning(request, candidate, progress, count=False).probe

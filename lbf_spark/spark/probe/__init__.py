@@ -1,0 +1,1 @@
+"""Putting a filter on a DataFrame."""

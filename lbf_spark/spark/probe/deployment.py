@@ -1,0 +1,116 @@
+"""Put a filter into a DataFrame's plan."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from lbf_spark.errors import CannotFilter, LbfError
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import Secret
+from lbf_spark.spark import session
+from lbf_spark.spark.frames import columns, snapshot
+from lbf_spark.spark.frames.columns import Typed
+from lbf_spark.spark.frames.statistics import row_width
+from lbf_spark.spark.probe import engines
+from lbf_spark.spark.probe.engines import Engine, JvmEngine, PandasEngine
+
+
+def keep_where(frame: DataFrame, condition: Column) -> DataFrame:
+    """Like `where`, for a condition that is never NULL, but opaque to the optimiser.
+
+    Spark copies a deterministic filter across a join, to run on the build side too, and pushes
+    nothing below a nondeterministic one. An anti join against one constant row has neither fault,
+    shuffles nothing, and compiles to the same loop as a filter.
+    """
+    one_row = frame.sparkSession.sql("SELECT * FROM VALUES (true) AS lbf(lbf_one_row)")
+    return frame.join(F.broadcast(one_row), ~condition, "left_anti")
+
+
+class Deployment:
+    """A filter, and the copies of it that sessions hold."""
+
+    def __init__(self, structure: Structure, secret: Secret, count: bool = True) -> None:
+        self.structure = structure
+        self.secret = secret
+        self._count = count
+        self.row_bytes = 0  # Of the frame last filtered
+        self._engines: dict[tuple[SparkSession, type[Engine]], Engine] = {}
+        self._lock = threading.Lock()
+
+    def engine(self, spark: SparkSession, wanted: str) -> Any:
+        kind = engines.choose(spark, wanted, bool(self.structure.routing.model.drift))
+        with self._lock:
+            if (spark, kind) not in self._engines:
+                self._engines[spark, kind] = kind(spark, self.structure, self.secret, self._count)
+            return self._engines[spark, kind]
+
+    def wires(self, probe: DataFrame, keys: Sequence[Typed]) -> list[Column]:
+        """The probe's keys and features as this filter reads them, or why that is not safe."""
+        routing = self.structure.routing
+        if len(keys) != len(routing.keys):
+            names = [field.name for field in routing.keys]
+            raise CannotFilter(f"The filter's key is {names}: pass {len(names)}, not {len(keys)}.")
+        wires = list(map(columns.key_wire, keys, routing.keys))
+        wires += columns.feature_wires(probe, routing.features)
+        if routing.features:
+            snapshot.require_same(
+                probe, columns.wire_frame(probe, wires, len(keys)), routing.snapshot
+            )
+        return wires
+
+    def apply(self, frame: DataFrame, on: Any, engine: str | None) -> DataFrame:
+        session.require_frame(frame, "df")
+        spark = frame.sparkSession
+        names = [field.name for field in self.structure.routing.keys] if on is None else on
+        keys = [
+            columns.find(frame, name, "The DataFrame") for name in columns.names_of(names, "on")
+        ]
+        probe = snapshot.watched(frame) if self.structure.routing.features else frame
+        wires = self.wires(frame, keys)
+        self.row_bytes = row_width(frame)
+        wanted = engine or session.settings(spark).get("engine", "auto")
+        return keep_where(probe, self.engine(spark, wanted).test(wires))
+
+    def column_function(self, spark: SparkSession) -> Callable[..., Column]:
+        keys = self._keys_only()
+        engine: PandasEngine = self.engine(spark, "pandas")
+
+        def test(*given: Column | str) -> Column:
+            if len(given) != len(keys):
+                raise LbfError(f"The filter has {len(keys)} key column(s): pass that many.")
+            named = (F.col(each) if isinstance(each, str) else each for each in given)
+            return engine.test(list(map(columns.checked_wire, named, keys)))
+
+        return test
+
+    def register(self, spark: SparkSession, name: str) -> None:
+        types = [key.type for key in self._keys_only()]
+        if any(each.startswith("char") for each in types):
+            raise CannotFilter("A filter on CHAR keys must see the column's width: use `apply`.")
+        java_can = types == ["bigint"] and not session.is_connect(spark)
+        wanted = session.settings(spark).get("engine", "auto") if java_can else "pandas"
+        engine: JvmEngine | PandasEngine = self.engine(spark, wanted)
+        engine.register(name)
+
+    def _keys_only(self) -> Any:
+        if self.structure.routing.features:
+            raise CannotFilter(
+                "A filter with features must check its probe's snapshot: use `apply`."
+            )
+        return self.structure.routing.keys
+
+    def counts(self) -> tuple[int, int] | None:
+        known = [counts for engine in self._engines.values() if (counts := engine.counts())]
+        return (sum(c[0] for c in known), sum(c[1] for c in known)) if known else None
+
+    def release(self) -> None:
+        with self._lock:
+            while self._engines:
+                (spark, _), engine = self._engines.popitem()
+                if session.is_connect(spark) or spark._sc._jsc is not None:  # Not yet stopped.
+                    engine.release()

@@ -1,0 +1,169 @@
+"""The two probes. Each ships a filter to one session and tests wire columns against it."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import BooleanType
+
+from lbf_spark.errors import LbfError, log
+from lbf_spark.filter.options import check_choice
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import Secret
+from lbf_spark.spark import session
+from lbf_spark.spark.frames.columns import all_of, placeholder
+from lbf_spark.spark.probe.worker import Shipment
+from lbf_spark.spark.shipping import artifacts, java, sealed_keys
+
+ENGINES = ["auto", "jvm", "pandas"]
+
+
+class Engine(ABC):
+    name: str
+
+    @abstractmethod
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool): ...
+
+    @abstractmethod
+    def test(self, wires: Sequence[Column]) -> Column:
+        """True for every member, and False for a key with a NULL in it."""
+
+    @abstractmethod
+    def counts(self) -> tuple[int, int] | None:
+        """Rows tested and kept so far, where they are counted."""
+
+    @abstractmethod
+    def release(self) -> None: ...
+
+
+def choose(spark: SparkSession, wanted: str, needs_python: bool = False) -> type[Engine]:
+    check_choice("engine", wanted, ENGINES)
+    if wanted == "pandas":
+        return PandasEngine
+    if needs_python:
+        obstacle = "this filter's classifier can't be compiled and runs only in Python"
+    else:
+        obstacle = java.load(spark)
+    if not obstacle:
+        return JvmEngine
+    if wanted == "jvm":
+        raise LbfError(f'The JVM engine is not available: {obstacle}; or use engine="pandas".')
+    log.info("Using the pandas engine: %s.", obstacle)
+    return PandasEngine
+
+
+class JvmEngine(Engine):
+    name = "jvm"
+
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool):
+        self._spark = spark
+        self._broadcast: Any = None
+        self._counters: list[Any] = []
+        ticket = sealed_keys.issue(spark, secret, structure.keyring, for_jvm=True).text
+        if session.is_connect(spark):
+            named = hashlib.sha256(structure.data[-32:] + ticket.encode()).digest()
+            self._id = int.from_bytes(named[:8], "big") >> 1
+            resources = {f"{self._id}.lbf": structure.data, f"{self._id}.ticket": ticket.encode()}
+            artifacts.add(spark, f"lbf-{self._id}.jar", resources)
+            return
+        context: Any = spark.sparkContext._jsc
+        probe = java.find_class(spark, "BroadcastProbe")
+        lang = session.jvm_of(spark).java.lang
+        ship = next(m for m in probe.getDeclaredMethods() if m.getName() == "broadcast")
+        with tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
+            file.write(structure.data)
+            file.flush()
+            self._broadcast = ship.invoke(
+                None, session.java_array(spark, lang.Object, [context, file.name])
+            )
+        self._counters = [context.sc().longAccumulator() for _ in range(2)]
+        self._probe = java.new(spark, "BroadcastProbe", self._broadcast, ticket, *self._counters)
+
+    def test(self, wires: Sequence[Column]) -> Column:
+        named = [wire.alias(f"c{i}") for i, wire in enumerate(wires)]
+        key: Any = wires[0] if len(wires) == 1 else F.struct(*named)
+        if self._broadcast is None:
+            return F.call_udf(java.UDF_NAME, F.lit(self._id).cast("long"), key)
+        arguments = session.scala_sequence(self._spark, [key._jc])
+        return Column(self._udf(for_sql=False).apply(arguments))
+
+    def _udf(self, for_sql: bool) -> Any:
+        boolean = session.jvm_of(self._spark).org.apache.spark.sql.types.DataTypes.BooleanType
+        return self._probe.toUdf(boolean, for_sql).withName(java.UDF_NAME).asNonNullable()
+
+    def register(self, name: str) -> None:
+        """For a filter of one integer column, on classic Spark."""
+        self._spark._jsparkSession.udf().register(name, self._udf(for_sql=True))
+
+    def counts(self) -> tuple[int, int] | None:
+        return (self._counters[0].sum(), self._counters[1].sum()) if self._counters else None
+
+    def release(self) -> None:
+        if self._broadcast is not None:
+            self._broadcast.destroy()
+
+
+class PandasEngine(Engine):
+    name = "pandas"
+
+    def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool):
+        self._spark = spark
+        self._routing = structure.routing
+        self.has_arrow_udf = hasattr(F, "arrow_udf") and session.version(spark) >= (4, 1)
+        ticket = sealed_keys.issue(spark, secret, structure.keyring, for_jvm=False)
+        if session.is_connect(spark):
+            name = f"lbf-{structure.data[-32:].hex()[:32]}.lbf"  # The MAC names the content.
+            artifacts.add(spark, name, structure.data)
+            self._shipment = Shipment(name, ticket, None)
+            return
+        context = spark.sparkContext
+        # PySpark never frees an accumulator, so make them only for someone who can read them.
+        counters = (context.accumulator(0), context.accumulator(0)) if count else None
+        self._shipment = Shipment(
+            artifacts.python_broadcast(spark, structure.data), ticket, counters
+        )
+
+    def test(self, wires: Sequence[Column]) -> Column:
+        keys = self._routing.keys
+        whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
+        filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
+        return self._udf(self._shipment.test_wire)(*filled, *wires[len(keys) :], whole)
+
+    def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:
+        container = pa.Array if self.has_arrow_udf else pd.Series
+        wrap = pa.array if self.has_arrow_udf else pd.Series
+
+        def lbf_probe(batches: Iterator[Any]) -> Iterator[Any]:
+            for batch in batches:
+                yield wrap(test(batch if isinstance(batch, tuple) else (batch,)))
+
+        # Spark reads the kind of UDF from these hints.
+        batches = Iterator[tuple[container, ...]]  # type: ignore[valid-type]
+        lbf_probe.__annotations__ = {"batches": batches, "return": Iterator[container]}  # type: ignore[valid-type]
+        make: Any = getattr(F, "arrow_udf" if self.has_arrow_udf else "pandas_udf")
+        udf: Callable[..., Column] = make(lbf_probe, BooleanType())
+        return udf
+
+    def register(self, name: str) -> None:
+        if not self.has_arrow_udf and any("timestamp" in key.type for key in self._routing.keys):
+            raise LbfError(
+                "Before Spark 4.1, timestamps reach a SQL function in local time, which would "
+                "lose rows: use `apply`."
+            )
+        self._spark.udf.register(name, self._udf(self._shipment.test_raw))
+
+    def counts(self) -> tuple[int, int] | None:
+        counters = self._shipment.counters
+        return (counters[0].value, counters[1].value) if counters else None
+
+    def release(self) -> None:
+        if not isinstance(self._shipment.source, str):
+            self._shipment.source.destroy()

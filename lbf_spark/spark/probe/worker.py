@@ -1,0 +1,86 @@
+"""What the pandas engine runs in Python workers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark import SparkFiles
+
+from lbf_spark.errors import LbfError
+from lbf_spark.filter.arrays import Bools
+from lbf_spark.filter.keys.encoding import Field, canonical, decimal_shape
+from lbf_spark.filter.structure import Structure
+from lbf_spark.spark.shipping.sealed_keys import Ticket
+
+_opened: WeakKeyDictionary[Any, Structure] = WeakKeyDictionary()
+
+
+@lru_cache(maxsize=4)
+def _open_artifact(name: str, ticket: Ticket) -> Structure:
+    return Structure.open(Path(SparkFiles.get(name)).read_bytes(), ticket.redeem())
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """A filter on its way to the workers: a broadcast, or on Connect an artifact's name."""
+
+    source: Any
+    ticket: Ticket
+    counters: tuple[Any, Any] | None
+
+    def open(self) -> Structure:
+        if isinstance(self.source, str):
+            return _open_artifact(self.source, self.ticket)
+        if self.source not in _opened:  # A worker drops a broadcast once its tasks don't use it.
+            _opened[self.source] = Structure.open(self.source.value, self.ticket.redeem())
+        return _opened[self.source]
+
+    def test_wire(self, columns: Iterable[Any]) -> Bools:
+        """The last column says which rows have a whole key; the others hold no NULL."""
+        structure = self.open()
+        *values, whole = columns
+        arrays = map(_as_arrow, values, structure.routing.fields)
+        return self._counted(structure.test(canonical(list(arrays))) & np.asarray(whole))
+
+    def test_raw(self, columns: Iterable[Any]) -> Bools:
+        """For SQL, where the columns come as they are."""
+        structure = self.open()
+        named, unsure = {}, False
+        for position, column in enumerate(columns):
+            if isinstance(column, pd.Series) and column.dtype.kind == "f":
+                column, rounded = _undo_floats(column, structure.routing.fields[position])
+                unsure |= rounded
+            named[position] = column
+        return self._counted(structure.contains(named) | unsure)
+
+    def _counted(self, found: Bools) -> Bools:
+        if self.counters:
+            self.counters[0].add(len(found))
+            self.counters[1].add(int(np.count_nonzero(found)))
+        return found
+
+
+def _as_arrow(column: Any, field: Field) -> pa.Array:
+    if not isinstance(column, pd.Series):
+        return column
+    shape = decimal_shape(field.type)
+    kind = pa.decimal128(38, shape[1]) if shape else pa.large_binary() if field.is_bytes else None
+    return pa.array(column.to_numpy(), kind)
+
+
+def _undo_floats(column: pd.Series, field: Field) -> tuple[Any, Any]:
+    """pandas turns integers beside a NULL into floats. Those it may have rounded must pass."""
+    if field.type != "bigint":
+        return column, False
+    rounded = (column.abs() >= 2**53).to_numpy()
+    if (column.dropna() % 1).any():
+        raise LbfError("The filter holds integers and got fractions: cast the column first.")
+    return column.mask(rounded).astype("Int64"), rounded

@@ -1,0 +1,1 @@
+"""Getting jars, filters and keys to executors and storage."""

@@ -1,0 +1,46 @@
+import io
+import time
+from types import SimpleNamespace
+
+import pandas as pd
+from support import clustered_ints
+
+import lbf_spark as lbf
+from lbf_spark.display import progress
+
+
+def test_names_stay_text_in_html_and_in_a_terminal():
+    built = lbf.from_keys(pd.DataFrame({"<img src=x onerror=1>\x1b[2J": [1, 2]}))
+    assert "<img" not in built._repr_html_()
+    assert "&lt;img" in built._repr_html_()
+    assert "\x1b" not in repr(built)
+
+
+def test_the_plot_draws_each_region_rate():
+    built = lbf.from_keys(clustered_ints(9000, 1, True), negatives=clustered_ints(9000, 2, False))
+    bars = built.plot().axes[1].patches
+    assert [bar.get_height() for bar in bars] == [r.fpr for r in built.report.by_region]
+    assert "of a Bloom filter" in repr(built)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_progress_shows_only_on_a_terminal(monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    for stream in (Terminal(), io.StringIO()):
+        monkeypatch.setattr("sys.stderr", stream)
+        with progress.Progress().step("train"):
+            time.sleep(0.01)
+        assert ("lbf-spark: train" in stream.getvalue()) == stream.isatty()
+
+
+def test_an_inner_step_is_not_timed_twice(monkeypatch):
+    clock = iter([0, 1, 4, 9])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    steps = progress.Progress()
+    with steps.step("estimate"), steps.step("pin"):
+        pass
+    assert steps.timings == {"pin": 3, "estimate": 6}

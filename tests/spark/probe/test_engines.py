@@ -1,0 +1,244 @@
+"""Both engines and `contains` give one answer for every key, false positives included."""
+
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as F
+from saved_filters import SAVED, members
+from sklearn.ensemble import GradientBoostingClassifier
+from sklearn.naive_bayes import GaussianNB
+from support import MODE, REFERENCE, ROOT, at_most, clustered_ints, physical_plan, words
+from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
+
+import lbf_spark as lbf
+from lbf_spark.filter.building import Recipe
+from lbf_spark.filter.keys.encoding import Field
+from lbf_spark.filter.learning.routing import Routing
+from lbf_spark.filter.options import Options
+from lbf_spark.filter.structure import Structure
+from lbf_spark.secret import resolve
+from lbf_spark.spark import session
+from lbf_spark.spark.build.filling import fill
+from lbf_spark.spark.probe import engines
+from lbf_spark.spark.shipping import java as jars
+
+short = pytest.mark.short
+
+
+def mixed(count, seed, member):
+    random = np.random.default_rng(seed)
+    return {
+        "raw": [random.bytes(length) for length in random.integers(0, 40, count)],
+        "id": clustered_ints(count, seed, member),
+        "day": [date(2020, 1, 1) + timedelta(int(n)) for n in random.integers(0, 900, count)],
+        "at": [
+            datetime(1960, 1, 1) + timedelta(microseconds=int(n))
+            for n in random.integers(0, 2**51, count)
+        ],
+        "size": random.normal(member, 1, count),
+        "price": pa.array(
+            [Decimal(int(n)) / 100 for n in random.integers(-(10**6), 10**6, count)],
+            pa.decimal128(9, 2),
+        ),
+        "word": words(count, seed, member),
+    }
+
+
+def long_words(count, seed, member):
+    return {
+        "key": [
+            word * (1 + 20 * (i % 50 == 0)) if i % 97 else word[: i % 3]
+            for i, word in enumerate(words(count, seed, member))
+        ]
+    }
+
+
+def numbers(count, seed, member):
+    return {"key": clustered_ints(count, seed, member)}
+
+
+def assert_one_answer(spark, tmp_path, built, queries, which=("jvm", "pandas")):
+    pq.write_table(
+        queries.append_column("row", pa.array(range(len(queries)))), tmp_path / "q.parquet"
+    )
+    frame = spark.read.parquet(str(tmp_path / "q.parquet"))
+    expected = np.flatnonzero(built.contains(queries)).tolist()
+    for engine in which:
+        kept = built.apply(frame, queries.column_names, engine=engine).select("row").collect()
+        assert sorted(row.row for row in kept) == expected, engine
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        pytest.param(numbers, {"backup": "fuse"}, marks=short),
+        (numbers, {"backup": "bloom", "model": GradientBoostingClassifier(n_estimators=5)}),
+        (numbers, {"backup": "fuse", "fpr": 1e-7, "model": None}),
+        (numbers, {"backup": "fuse", "fpr": 0.7, "model": None}),
+        pytest.param(long_words, {"backup": "cuckoo"}, marks=short),
+        pytest.param(mixed, {"backup": "bloom"}, marks=short),
+    ],
+)
+def test_one_answer_for_every_key(spark, tmp_path, monkeypatch, make, options):
+    monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 3000)
+    keys, others = pa.table(make(6000, 1, True)), pa.table(make(6000, 3, False))
+    built = lbf.from_keys(
+        keys, negatives=make(6000, 2, False), **{"fpr": 0.02, "worst_case_fpr": 0.7} | options
+    )
+    assert built.report.shards == 2
+    assert built.report.regions > 1 or "model" in options
+    assert built.contains(keys).all()
+    assert_one_answer(spark, tmp_path, built, pa.concat_tables([keys, others]))
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_both_engines_read_format_1(spark, tmp_path, name):
+    keys = members(name) + members(name, False)
+    columns = list(zip(*keys, strict=True)) if "forest" in name else [keys]
+    loaded = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)
+    assert_one_answer(spark, tmp_path, loaded, pa.table(columns, names=list("ab")[: len(columns)]))
+
+
+@pytest.mark.classic
+def test_the_java_primitives_give_the_published_vectors(spark):
+    engines.choose(spark, "jvm")
+    loader, java = jars._loaders[spark], spark._jvm.java
+    arguments = session.java_array(spark, java.lang.Object, [CMAC_KEY])
+    cmac = loader.loadClass("lbfspark.Cmac").getConstructors()[0].newInstance(arguments)
+    for message, tag in CMAC_VECTORS.items():
+        cmac.ofBytes(message, len(message))
+        halves = [cmac.getClass().getField(half).get(cmac) for half in ("low", "high")]
+        assert np.array(halves, "<i8").tobytes().hex() == tag
+    hkdf = next(
+        m for m in loader.loadClass("lbfspark.Keyring").getMethods() if m.getName() == "hkdf"
+    )
+    arguments = session.java_array(spark, java.lang.Object, [*HKDF_VECTOR[:3], 32])
+    assert bytes(hkdf.invoke(None, arguments)) == HKDF_VECTOR[3]
+
+
+def test_a_classifier_that_cannot_be_compiled_runs_on_pandas(spark, tmp_path):
+    keys = pa.table(long_words(2000, 1, True))
+    built = lbf.from_keys(keys, negatives=long_words(2000, 2, False), model=GaussianNB())
+    assert_one_answer(spark, tmp_path, built, keys, ["auto"])
+    with pytest.raises(lbf.LbfError, match="runs only in Python"):
+        built.apply(spark.sql("SELECT 'a' AS key"), engine="jvm")
+
+
+def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, monkeypatch):
+    monkeypatch.setattr(jars, "_probe_jar", lambda: None)
+    built = lbf.from_keys([1])
+    assert "EvalPython" in physical_plan(built.apply(spark.range(3), "id"))
+    with pytest.raises(lbf.LbfError, match="without javac"):
+        built.apply(spark.range(3), "id", engine="jvm")
+
+
+@short
+@pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "auto")])
+def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
+    conf({"spark.lbf.engine": engine})
+    probe = spark.range(400_000).selectExpr("id AS k")
+    keys = spark.range(0, 60_000, 3).selectExpr("explode(array(id, id)) AS k")
+    built = lbf.build(keys, "k", probe=probe.where("k % 7 = 0"), backup=backup, secret=REFERENCE)
+    assert (built.report.keys, built.report.regions > 1, built.report.shards > 3) == (
+        20_000,
+        True,
+        True,
+    )
+    found = built.contains(np.arange(400_000))
+    assert found[:60_000:3].all()
+    assert (found.sum() - 20_000) / 380_000 <= at_most(0.012, 380_000)
+
+
+@pytest.mark.classic
+@pytest.mark.parametrize(
+    ("rows", "distinct", "fpr"),
+    [
+        pytest.param(30_000, 30_000, 0.01, marks=short),
+        (9000, 9000, 0.5),
+        (9000, 9000, 0.7),
+        (9000, 7, 2e-9),
+        (5_000_000, 3900, 0.003),  # Enough repeats to be weeded on the way in
+    ],
+)
+def test_shards_built_in_java_match_those_built_in_python(
+    spark, distributed, monkeypatch, rows, distinct, fpr
+):
+    monkeypatch.delattr("lbf_spark.spark.build.filling._python_shards")
+    frame = spark.range(rows).selectExpr(f"id % {distinct} AS c0")
+    recipe = Recipe.of(Routing((Field("k", "bigint"),)), Options(fpr=fpr, backup="fuse"), distinct)
+    built = fill(frame, recipe, distinct, resolve(None))
+    keys = pa.table({"c0": np.arange(distinct)})
+    twin = Structure.open(recipe.build_here(keys, built.keyring), built.keyring)
+    assert built.test(keys).all()
+    for (ours,), (theirs,) in zip(built.entries, twin.entries, strict=True):
+        assert (ours.keys, ours.backup.shape) == (theirs.keys, theirs.backup.shape)
+    assert built.contains(-1 - np.arange(200_000)).mean() <= at_most(fpr, 200_000)
+
+
+def test_a_build_on_the_executors_keeps_a_budget_with_text_keys(spark, distributed):
+    keys = spark.range(20_000).selectExpr("concat('id-', id) AS k", "id % 3 AS j")
+    built = lbf.build(keys, ["k", "j"], max_bytes=30_000)
+    assert 29_000 < built.nbytes <= 30_000
+    assert built.apply(keys).count() == 20_000
+
+
+@short
+def test_habits(spark, conf):
+    big = 2**53 + 1
+    frame = spark.sql(f"SELECT explode(array(1, 2, 3, NULL, {big})) AS k").selectExpr(
+        "k", "string(k) AS s"
+    )
+    by_number, by_text = (
+        lbf.from_keys([0, 2, 3, big], fpr=1e-8),
+        lbf.from_keys(["1", "2"], fpr=1e-8),
+    )
+
+    def kept(result):
+        return sorted(row.k for row in result.collect())
+
+    assert kept(frame.where(by_number.udf()("k"))) == [2, 3, big]
+    assert kept(
+        frame.transform(by_number.apply, "k").transform(by_text.apply, "s", engine="pandas")
+    ) == [2]
+    assert kept(frame.transform(by_text.apply, "s").transform(by_number.apply, "k")) == [2]
+    assert kept(frame.transform(lbf.prefilter, spark.range(2), {"k": "id"}, fpr=1e-8)) == [1]
+    frame.createOrReplaceTempView("habits")
+    by_text.register("has_text")
+    for engine in ("auto", "pandas"):
+        conf({"spark.lbf.engine": engine})
+        by_number.register("has_number")
+        assert kept(spark.sql("SELECT * FROM habits WHERE has_number(k)")) == [2, 3, big]
+    assert kept(spark.sql("SELECT * FROM habits WHERE has_text(s)")) == [1, 2]
+    with pytest.raises(Exception, match="holds bigint and got string"):
+        frame.where(by_number.udf()(F.col("s"))).collect()
+
+
+@short
+def test_options_come_from_the_spark_conf(spark, conf):
+    conf({"spark.lbf.fpr": "0.001", "spark.lbf.backup": "bloom", "spark.lbf.force": "true"})
+    report = lbf.build(spark.range(5000), "id", backup="fuse").report
+    assert (report.by_region[0].backup, round(report.expected_fpr, 4)) == ("fuse", 0.001)
+    assert lbf.plan_join(spark.range(9), spark.range(3), "id").decision == "filter"
+    assert lbf.plan_join(spark.range(9), spark.range(3), "id", force=False).decision == "plain"
+    conf({"spark.lbf.max_byte": "1"})
+    with pytest.raises(lbf.LbfError, match=r"did you mean 'spark\.lbf\.max_bytes'"):
+        lbf.build(spark.range(5), "id")
+
+
+@short
+def test_metrics_and_closing(spark, engine):
+    with lbf.from_keys(range(10), fpr=1e-8) as built:
+        kept = built.apply(spark.range(1000), "id", engine=engine)
+        assert len(kept.collect()) == 10
+        if MODE == "connect":
+            assert built.metrics is None
+            return
+        assert (built.metrics.rows_in, built.metrics.rows_kept) == (1000, 10)
+        assert "10 of 1,000" in built._repr_html_()
+    with pytest.raises(Exception, match="destroyed"):
+        kept.count()
+    assert built.apply(spark.range(1000), "id", engine=engine).count() == 10
