@@ -1,14 +1,22 @@
 """What the benchmarks share: a session, their data and a Markdown table."""
 
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import pandas as pd
 from pyspark.sql import SparkSession
 
 DATA = Path(__file__).resolve().parent.parent / "data"
+BLOOM = "spark.sql.optimizer.runtime.bloomFilter."
+FIRES = {
+    "enabled": "true",
+    "creationSideThreshold": "100GB",
+    "applicationSideScanSizeThreshold": "0",
+}
 
 
 def start_spark(memory: str) -> SparkSession:
@@ -25,16 +33,33 @@ def start_spark(memory: str) -> SparkSession:
     return spark
 
 
-def tpch(folder: Path, scale: float) -> Path:
-    """lineitem and orders as Parquet, generated once."""
-    target = folder / f"tpch-{scale:g}"
+def generated(folder: Path, suite: str, scale: float) -> Path:
+    """TPC-H or TPC-DS as Parquet, generated once."""
+    target = folder / f"{suite}-{scale:g}"
     if not target.exists():
         partial = target.with_name(target.name + "-partial")
-        tool = Path(sys.executable).with_name("tpchgen-cli")
-        flags = ["--tables=lineitem,orders", "--parts=8", f"--output-dir={partial}"]
-        subprocess.run([tool, "parquet", "-s", str(scale), *flags], check=True)
+        tool = ["tpchgen-cli"] if suite == "tpch" else ["tpcgen-cli", suite]
+        flags = ["-s", f"{scale:g}", f"--output-dir={partial}", *["--parts=8"] * (suite == "tpch")]
+        program = Path(sys.executable).with_name(tool[0])
+        subprocess.run([program, *tool[1:], "parquet", *flags], check=True)
         partial.rename(target)
     return target
+
+
+def stages(spark: SparkSession) -> dict[int, dict]:
+    """Spark's metrics for its recent stages, by id."""
+    context = spark.sparkContext
+    context._jsc.sc().listenerBus().waitUntilEmpty()
+    url = f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/stages"
+    with build_opener(ProxyHandler({})).open(url) as response:
+        return {stage["stageId"]: stage for stage in json.load(response)}
+
+
+def shuffled_bytes(spark: SparkSession) -> int:
+    """Written so far."""
+    context = spark.sparkContext._jsc.sc()
+    context.listenerBus().waitUntilEmpty()
+    return context.statusStore().executorSummary("driver").totalShuffleWrite()
 
 
 def labelled(file: Path) -> tuple[pd.Series, pd.Series, pd.Series]:

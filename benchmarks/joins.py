@@ -4,30 +4,21 @@ Rounds are interleaved and every run's result is checked against the first.
 """
 
 import argparse
-import json
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pandas as pd
-from common import DATA, print_table, start_spark
+from common import BLOOM, DATA, FIRES, print_table, stages, start_spark
 from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from workloads import NAMES, Workload, Workloads
 
 import lbf_spark as lbf
-
-BLOOM = "spark.sql.optimizer.runtime.bloomFilter."
-FIRES = {
-    "enabled": "true",
-    "creationSideThreshold": "100GB",
-    "applicationSideScanSizeThreshold": "0",
-}
 
 
 @dataclass
@@ -99,6 +90,8 @@ class Race:
             return probe.join(build, self.on), 0
         if contender.startswith("spark"):
             return probe.join(build, self.on), int(self.spark.conf.get(BLOOM + "numBits")) // 8
+        if contender == "lbf.join":
+            return lbf.join(probe, build, self.on), 0
         stored = self.stored if contender == "jvm stored" else None
         self.plan = lbf.plan_join(probe, build, self.on, engine=contender.split()[0], filter=stored)
         return self.plan.run(), self.plan.report.bytes if self.plan.report else 0
@@ -119,19 +112,15 @@ class Race:
             raise SystemExit(
                 f"Spark's filter is {'in' if has_bloom else 'not in'} {contender}'s plan"
             )
-        stages = [stage for key, stage in self._stages().items() if key not in before]
-        cpu = sum(stage["executorCpuTime"] for stage in stages) / 1e9
+        ran = [stage for key, stage in self._stages().items() if key not in before]
+        cpu = sum(stage["executorCpuTime"] for stage in ran) / 1e9
         return Run(
-            seconds, cpu, sum(s["shuffleWriteBytes"] for s in stages), filter_bytes, checksum.get
+            seconds, cpu, sum(s["shuffleWriteBytes"] for s in ran), filter_bytes, checksum.get
         )
 
     def _stages(self) -> dict[int, dict]:
-        context = self.spark.sparkContext
-        context._jsc.sc().listenerBus().waitUntilEmpty()
-        context._jvm.System.gc()  # Frees the last run's shuffle files, outside anyone's time.
-        url = f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/stages"
-        with build_opener(ProxyHandler({})).open(url) as response:
-            return {stage["stageId"]: stage for stage in json.load(response)}
+        self.spark._jvm.System.gc()  # Frees the last run's shuffle files, outside anyone's time.
+        return stages(self.spark)
 
 
 def measure(race: Race, contenders: list[str], rounds: int, verbose: bool) -> dict[str, list[Run]]:
@@ -170,7 +159,7 @@ def summary(name: str, runs: dict[str, list[Run]]) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--contenders", nargs="+", help="only these, such as: plain spark jvm")
+    parser.add_argument("--contenders", nargs="+", help="only these, such as: plain spark lbf.join")
     parser.add_argument("--scale", type=float, default=3)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--data", type=Path, default=DATA)
@@ -179,7 +168,7 @@ def main() -> None:
 
     spark = start_spark("8g")
     small = Race(spark, Workloads(spark, args.data, 0.2).scattered())
-    measure(small, ["plain", "spark", "jvm", "pandas"], 1, False)  # Warms the JVM for all alike.
+    measure(small, ["plain", "spark", "lbf.join"], 2, False)  # Warms the JVM for all alike.
     workloads = Workloads(spark, args.data, args.scale)
     header = ["workload", "contender", "seconds (range)", "of plain", "of Spark's best"]
     header += ["JVM CPU s", "shuffle MB", "filter kB"]

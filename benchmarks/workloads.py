@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from common import tpch
+from common import generated
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -25,7 +25,7 @@ class Workloads:
     def __init__(self, spark: SparkSession, folder: Path, scale: float) -> None:
         self.spark = spark
         self.scale = scale
-        self.folder = tpch(folder, scale)
+        self.folder = generated(folder, "tpch", scale)
         self.lineitem = spark.read.parquet(str(self.folder / "lineitem"))
         self.orders = spark.read.parquet(str(self.folder / "orders"))
 
@@ -36,7 +36,15 @@ class Workloads:
         return self.spark.read.parquet(str(path))
 
     def scattered(self) -> Workload:
-        contenders = ("plain", "spark", "jvm", "jvm stored", "pandas", "pandas ready", "lookup UDF")
+        contenders = (
+            "plain",
+            "spark",
+            "lbf.join",
+            "jvm stored",
+            "pandas",
+            "pandas ready",
+            "lookup UDF",
+        )
         build = self.orders.where(FOUR_MONTHS)
         return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders)
 
@@ -48,7 +56,7 @@ class Workloads:
             return self.orders.withColumn("batch", F.floor(F.col("o_orderkey") / batch))
 
         build = self._saved("orders-batched", in_batches).where(f"batch IN {batches}")
-        contenders = ("plain", "spark", "jvm", "pandas", "typed ranges")
+        contenders = ("plain", "spark", "lbf.join", "pandas", "typed ranges")
         typed = " OR ".join(
             f"l_orderkey BETWEEN {n * batch} AND {(n + 1) * batch - 1}" for n in batches
         )
@@ -82,7 +90,7 @@ class Workloads:
             )
 
         facts = self._saved("facts", fact_table, "day").where("day = 1")
-        contenders = ("plain", "spark", "spark enlarged", "jvm", "pandas")
+        contenders = ("plain", "spark", "spark enlarged", "lbf.join", "pandas")
         return Workload(self._saved("users", user_table), facts, "user_id", "player_id", contenders)
 
     def strings(self) -> Workload:
@@ -92,16 +100,16 @@ class Workloads:
         probe = self._saved("lineitem-text", as_text(self.lineitem, "l_orderkey"))
         build = self._saved("orders-text", as_text(self.orders, "o_orderkey")).where(FOUR_MONTHS)
         return Workload(
-            probe, build, "l_orderkey", "o_orderkey", ("plain", "spark", "jvm", "pandas")
+            probe, build, "l_orderkey", "o_orderkey", ("plain", "spark", "lbf.join", "pandas")
         )
 
     def all_match(self) -> Workload:
         build = self.orders.where("o_orderdate >= DATE'1992-02-01'")
-        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", ("plain", "jvm"))
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", ("plain", "lbf.join"))
 
     def narrow(self) -> Workload:
         probe = self.lineitem.select("l_orderkey", "l_quantity", "l_extendedprice")
-        contenders = ("plain", "spark", "jvm", "pandas")
+        contenders = ("plain", "spark", "lbf.join", "pandas")
         return Workload(
             probe, self.orders.where(FOUR_MONTHS), "l_orderkey", "o_orderkey", contenders
         )

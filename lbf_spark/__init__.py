@@ -1,6 +1,29 @@
 """A learned, keyed join filter for Apache Spark."""
 
-from lbf_spark.api import Filter, build, from_keys, join, load, plan_join, prefilter
+from lbf_spark.api import (
+    Filter,
+    build,
+    disable,
+    enable,
+    explain,
+    from_keys,
+    join,
+    load,
+    plan_join,
+    prefilter,
+)
 from lbf_spark.errors import LbfError
 
-__all__ = ["Filter", "LbfError", "build", "from_keys", "join", "load", "plan_join", "prefilter"]
+__all__ = [
+    "Filter",
+    "LbfError",
+    "build",
+    "disable",
+    "enable",
+    "explain",
+    "from_keys",
+    "join",
+    "load",
+    "plan_join",
+    "prefilter",
+]

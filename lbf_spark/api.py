@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from lbf_spark.display.card import Card
+from lbf_spark.display.explanation import Explanation
 from lbf_spark.display.progress import Progress
 from lbf_spark.display.report import Metrics, Report
 from lbf_spark.errors import LbfError, SecretError
@@ -175,6 +176,51 @@ class Filter:
 
     def _repr_html_(self) -> str:
         return self._card().html()
+
+
+def enable(
+    spark: SparkSession | None = None,
+    *,
+    force: bool | None = None,
+    filters: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> None:
+    """Filter the joins of every later query in this session, wherever that is safe and pays.
+
+    `filters` is a folder of saved filters to use as indexes. The first call compiles the plugin.
+
+    Example:
+        >>> lbf.enable(spark)
+        >>> spark.sql("SELECT ... FROM orders JOIN lineitem ON ...").show()
+    """
+    from lbf_spark.spark.plugin import switching
+
+    switching.enable(_required_session(spark), options | {"force": force, "filters": filters})
+
+
+def disable(spark: SparkSession | None = None) -> None:
+    """Leave this session's later queries alone.
+
+    Example:
+        >>> lbf.disable(spark)
+    """
+    if spark := spark or _active_session():
+        from lbf_spark.spark.plugin import switching
+
+        switching.disable(spark)
+
+
+def explain(df: DataFrame) -> Explanation:
+    """Each filter that the plugin gives a query, and each join left alone with its reason.
+
+    It runs nothing. After an action it also has each filter's kind, size and row counts.
+
+    Example:
+        >>> print(lbf.explain(spark.sql("SELECT ... FROM orders JOIN lineitem ON ...")))
+    """
+    from lbf_spark.spark.plugin import explaining
+
+    return explaining.explain(df)
 
 
 def join(

@@ -71,13 +71,7 @@ def resolve(source: SecretSource | None, readers: Readers | None = None) -> Secr
         source = f"env:{DEFAULT_VARIABLE}"
     if callable(source):
         return Secret(_call(source), "a callable")
-    kind, _, name = source.partition(":") if isinstance(source, str) else ("", "", "")
-    if kind not in ("env", "file", "conf", "hadoop") or not name or _is_pasted_secret(name):
-        # Not echoed: it may be the secret itself.
-        raise SecretError(
-            "`secret` takes a reference, not the secret itself: use env:NAME, file:PATH, "
-            "conf:KEY, hadoop:ALIAS or a callable."
-        )
+    kind, name = check_reference(source)
     if kind == "env":
         return Secret(_read_variable(name), source)
     if kind == "file":
@@ -86,6 +80,18 @@ def resolve(source: SecretSource | None, readers: Readers | None = None) -> Secr
     if not readers:
         raise SecretError(f"{source} is read through Spark: start a SparkSession first.")
     return Secret(readers[kind](name), source)
+
+
+def check_reference(source: object) -> tuple[str, str]:
+    """Its kind and name."""
+    kind, _, name = source.partition(":") if isinstance(source, str) else ("", "", "")
+    if kind not in ("env", "file", "conf", "hadoop") or not name or _is_pasted_secret(name):
+        # Not echoed: it may be the secret itself.
+        raise SecretError(
+            "`secret` takes a reference, not the secret itself: use env:NAME, file:PATH, "
+            "conf:KEY, hadoop:ALIAS or a callable."
+        )
+    return kind, name
 
 
 def _is_pasted_secret(name: str) -> bool:

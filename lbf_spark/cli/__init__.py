@@ -9,7 +9,7 @@ from typer import Option
 
 from lbf_spark.cli.flags import with_flag_groups
 from lbf_spark.cli.jobs import build_filter, filtered_join
-from lbf_spark.cli.tools import audit, inspect, keygen
+from lbf_spark.cli.tools import audit, inspect, jar, keygen
 from lbf_spark.errors import LbfError
 
 app = typer.Typer(
@@ -37,6 +37,7 @@ def _root(
 
 
 app.command("keygen")(keygen)
+app.command("jar")(jar)
 app.command("build")(with_flag_groups(build_filter))
 app.command("join")(with_flag_groups(filtered_join))
 app.command("inspect")(with_flag_groups(inspect))

@@ -38,6 +38,18 @@ def keygen(
         raise LbfError(f"Can't write {output} ({error.strerror}): choose a new file.") from None
 
 
+def jar() -> None:
+    """Compile the plugin for the Spark in SPARK_HOME, or else PySpark's, and print its path.
+
+    \b
+    Example:
+      spark-sql --jars "$(lbf-spark jar)" --conf spark.sql.extensions=lbfspark.Extension
+    """
+    from lbf_spark.spark.plugin import compiling
+
+    print(compiling.plugin_jar(*compiling.installed_spark()))
+
+
 def inspect(path: FilterPath, common: Common) -> None:
     """Verify a saved filter and describe it.
 

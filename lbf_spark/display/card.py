@@ -27,7 +27,7 @@ class Card:
         # Names come from data, and a control character in one could drive the terminal.
         return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
-    def html(self) -> str:
+    def html(self, drawing: str = "") -> str:
         def row(cells: list[str] | tuple[str, str], align: str) -> str:
             tags = (f'<td style="{_CELL}{align}">{escape(cell)}</td>' for cell in cells)
             return f'<tr style="background:none">{"".join(tags)}</tr>'
@@ -36,7 +36,7 @@ class Card:
         if self.table:
             rows = "".join(row(cells, "right") for cells in self.table)
             body += f"<details><summary>By region</summary><table>{rows}</table></details>"
-        return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{body}</div>'
+        return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{drawing}{body}</div>'
 
 
 def size_text(nbytes: float) -> str:

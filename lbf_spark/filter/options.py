@@ -83,6 +83,7 @@ class Options:
 
 _NAMES = [option.name for option in fields(Options)]
 CONF_NAMES = [name for name in _NAMES if name != "featurize"] + ["engine", "prune", "force"]
+CONF_NAMES += ["enabled", "filters", "memory_limit"]
 
 
 def check_choice(name: str, value: object, choices: list[str]) -> None:
@@ -109,15 +110,15 @@ def from_text(name: str, text: str) -> Any:
             return float(text)
         if name == "regions" and text != "auto":
             return int(text)
-        if name == "force":
+        if name in ("force", "enabled"):
             return {"true": True, "false": False}[text.lower()]
     except (KeyError, ValueError):
-        example = {"regions": "auto or 8", "force": "true or false"}.get(name, "0.01")
+        example = "0.01" if "fpr" in name else "auto or 8" if name == "regions" else "true or false"
         raise LbfError(f"{name} can't be {text!r}: write it like {example}.") from None
-    if name == "max_bytes":
+    if name in ("max_bytes", "memory_limit"):
         size = re.fullmatch(r"(\d+) ?(?:([kmg])i?)?b?", text.lower())
         if not size:
-            raise LbfError(f"max_bytes can't be {text!r}: write it like 500000, 512k or 8m.")
+            raise LbfError(f"{name} can't be {text!r}: write it like 500000, 512k or 8m.")
         return int(size[1]) << 10 * " kmg".index(size[2] or " ")
     if name == "features":
         return [part.strip() for part in text.split(",") if part.strip()]

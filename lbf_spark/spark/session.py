@@ -49,6 +49,16 @@ def hadoop_conf(spark: SparkSession) -> Any:
     return spark._jsparkSession.sessionState().newHadoopConf()
 
 
+def analyzed(frame: DataFrame) -> Any:
+    return frame._jdf.queryExecution().analyzed()
+
+
+def frame_of(spark: SparkSession, plan: Any) -> DataFrame:
+    sql = jvm_of(spark).org.apache.spark.sql
+    dataset = sql.classic.Dataset if version(spark) >= (4, 0) else sql.Dataset
+    return DataFrame(dataset.ofRows(spark._jsparkSession, plan), spark)
+
+
 def each(sequence: Any) -> list[Any]:
     """A Scala sequence's items."""
     return [sequence.apply(i) for i in range(sequence.size())]

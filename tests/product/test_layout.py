@@ -10,7 +10,7 @@ import lbf_spark as lbf
 # are not named here tie the folders together, and come last.
 LAYERS = {
     "": ["errors", "secret jvm", "filter", "display", "spark audit", "api", "cli"],
-    "spark": ["session", "frames", "shipping", "build probe", "plugin join"],
+    "spark": ["session", "frames", "shipping", "build probe plugin", "join"],
     "filter": ["arrays reader", "prf keys", "keyring backups exact", "options", "learning"],
 }
 MODULES = [

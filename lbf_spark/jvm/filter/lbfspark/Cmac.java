@@ -17,6 +17,7 @@ public final class Cmac {
   private final byte[] output = new byte[16];
   private final ByteBuffer in = littleEndian(input);
   private final ByteBuffer out = littleEndian(output);
+  private ByteBuffer bytes = in; // The last message, which callers often reuse
   private final long fullLow;
   private final long fullHigh;
   private final long paddedLow;
@@ -44,7 +45,9 @@ public final class Cmac {
   }
 
   public void ofBytes(byte[] message, int length) throws GeneralSecurityException {
-    ByteBuffer bytes = littleEndian(message);
+    if (bytes.array() != message) {
+      bytes = littleEndian(message);
+    }
     low = 0;
     high = 0;
     int at = 0;

@@ -4,6 +4,12 @@ package lbfspark;
 final class Errors {
   private Errors() {}
 
+  static void require(boolean condition, String fault) {
+    if (!condition) {
+      throw forUser("The filter is malformed (" + fault + "): build it again.");
+    }
+  }
+
   /** A JDK class: the driver can't load one of ours, and would report "UnknownReason". */
   static RuntimeException forUser(String message) {
     return new IllegalStateException("lbf-spark error: " + message);

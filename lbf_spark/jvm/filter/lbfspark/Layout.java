@@ -95,6 +95,16 @@ final class Layout {
     return terms.toArray(new Term[0]);
   }
 
+  /** The next u32 n and n bytes, as a view that ends with them. */
+  static ByteBuffer sized(ByteBuffer buffer) {
+    int length = buffer.getInt();
+    Errors.require(length >= 0 && length <= buffer.remaining(), "a length runs past the end");
+    ByteBuffer part = view(buffer);
+    ((Buffer) part).limit(buffer.position() + length);
+    skip(buffer, length);
+    return part;
+  }
+
   private static ByteBuffer view(ByteBuffer buffer) {
     return buffer.duplicate().order(buffer.order());
   }

@@ -118,15 +118,19 @@ public final class Prober {
     } else if (value instanceof byte[]) {
       strings[column] = (byte[]) value;
     } else if (value instanceof Double || value instanceof Float) {
-      long bits = Double.doubleToLongBits(((Number) value).doubleValue() + 0.0); // One 0, one NaN
-      numbers[column] = bits ^ bits >> 63 & Long.MAX_VALUE;
+      numbers[column] = orderedBits(((Number) value).doubleValue());
     } else if (value != null) {
       strings[column] = unscaled((BigDecimal) value);
     }
     return value != null;
   }
 
-  private static byte[] unscaled(BigDecimal value) {
+  public static long orderedBits(double value) {
+    long bits = Double.doubleToLongBits(value + 0.0); // One 0, one NaN
+    return bits ^ bits >> 63 & Long.MAX_VALUE;
+  }
+
+  public static byte[] unscaled(BigDecimal value) {
     byte[] bigEndian = value.unscaledValue().toByteArray();
     byte[] bytes = new byte[16];
     Arrays.fill(bytes, (byte) (bigEndian[0] >> 7));

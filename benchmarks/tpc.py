@@ -1,0 +1,103 @@
+"""Time TPC-H or TPC-DS, unchanged, with the plugin against Spark as shipped and Spark's own filter.
+
+Builds are included, contenders take turns, and every result is compared with Spark's.
+"""
+
+import argparse
+import math
+import re
+import statistics
+import time
+from pathlib import Path
+
+import duckdb
+import duckdb_extensions
+from common import BLOOM, DATA, FIRES, generated, print_table, shuffled_bytes, start_spark
+from pyspark.sql import SparkSession
+
+import lbf_spark as lbf
+
+CONTENDERS = ["spark", "tuned", "lbf"]
+
+
+def query_texts(suite: str) -> dict[int, str]:
+    """DuckDB's, in Spark's spelling."""
+    duckdb_extensions.import_extension(suite)
+    duckdb.sql(f"LOAD {suite}")
+    texts = duckdb.sql(f"SELECT query_nr, query FROM {suite}_queries()").fetchall()
+    return {number: re.sub(r'"([^"]*)"', r"`\1`", text) for number, text in texts}
+
+
+def open_tables(spark: SparkSession, folder: Path) -> None:
+    for table in folder.iterdir():
+        if "-" not in table.stem and table.stem not in ("users", "facts", "dbgen_version"):
+            spark.read.parquet(str(table)).createOrReplaceTempView(table.stem)
+
+
+def run(spark: SparkSession, contender: str, text: str) -> tuple[float, int, list[str]]:
+    for name, value in FIRES.items():
+        if contender == "tuned":
+            spark.conf.set(BLOOM + name, value)
+        else:
+            spark.conf.unset(BLOOM + name)
+    lbf.enable(spark) if contender == "lbf" else lbf.disable(spark)
+    before, started = shuffled_bytes(spark), time.perf_counter()
+    rows = spark.sql(text).collect()
+    seconds = time.perf_counter() - started
+    # A sum of floats depends on the order of its rows.
+    result = [repr([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows]
+    return seconds, shuffled_bytes(spark) - before, sorted(result)
+
+
+def race(spark: SparkSession, text: str, contenders: list[str], rounds: int) -> dict[str, tuple]:
+    """Each contender's median seconds and shuffled bytes. A first round warms up, untimed."""
+    runs = {contender: [] for contender in contenders}
+    for number in range(rounds + 1):
+        turn = number % len(contenders)
+        for contender in contenders[turn:] + contenders[:turn]:
+            runs[contender].append(run(spark, contender, text))
+            if runs[contender][-1][2] != runs[contenders[0]][0][2]:
+                raise SystemExit(f"{contender} gave another result for:\n{text}")
+    spark._jvm.System.gc()  # Frees shuffle files, outside anyone's time.
+    return {
+        contender: (statistics.median(r[0] for r in each[1:] or each), each[-1][1])
+        for contender, each in runs.items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=["tpch", "tpcds"])
+    parser.add_argument("--scale", type=float, default=3)
+    parser.add_argument("--queries", type=int, nargs="+")
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    parser.add_argument("--threshold", default="10MB", help="Spark's broadcast threshold")
+    parser.add_argument("--rounds", type=int, default=3, help="0 times the first run")
+    parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("--explain", action="store_true", help="print each query's filters")
+    args = parser.parse_args()
+
+    spark = start_spark("8g")
+    spark.conf.set("spark.sql.autoBroadcastJoinThreshold", args.threshold)
+    open_tables(spark, generated(args.data, args.suite, args.scale))
+    texts, results = query_texts(args.suite), {}
+    for number in args.queries or texts:
+        results[number] = race(spark, texts[number], args.contenders, args.rounds)
+        cells = (f"{c} {s:.2f} s {b / 1e6:.0f} MB" for c, (s, b) in results[number].items())
+        print(f"query {number}:", "; ".join(cells), flush=True)
+        if args.explain:
+            lbf.enable(spark)
+            print(lbf.explain(spark.sql(texts[number])), flush=True)
+
+    rows = []
+    for peer in (c for c in args.contenders if c != "lbf" and "lbf" in args.contenders):
+        ratios = {n: each["lbf"][0] / each[peer][0] for n, each in results.items()}
+        ours, theirs = (sum(each[c][1] for each in results.values()) for c in ("lbf", peer))
+        mean = math.exp(statistics.mean(map(math.log, ratios.values())))
+        slower = ", ".join(f"{n} ({ratio:.2f})" for n, ratio in ratios.items() if ratio > 1.1)
+        rows.append([peer, f"{mean:.2f}", f"{ours / 1e6:.0f} of {theirs / 1e6:.0f}", slower])
+    print_table(["peer", "our time, geometric mean", "shuffled MB", "queries over 1.1"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+package lbfspark;
+
+/**
+ * The backup of an in-query filter: a Bloom filter over 64 bits of PRF output, whose six bits lie
+ * in two neighbouring words. It is larger than a fuse, but takes one memory read and no peeling.
+ */
+public final class BlockBloom {
+  private BlockBloom() {}
+
+  /** The table's length in words. */
+  public static long words(long keys, double rate) {
+    double load = 24;
+    while (rateAt(load) > 0.8 * rate) { // The margin is for how a small table happens to fill.
+      load *= 0.97;
+    }
+    return 2 * (long) Math.ceil(keys / load + 1);
+  }
+
+  /** The keys in a block follow a Poisson distribution with this mean. */
+  private static double rateAt(double load) {
+    double rate = 0;
+    double chance = Math.exp(-load);
+    for (int keys = 1; keys < 100; keys++) {
+      chance *= load / keys;
+      rate += chance * Math.pow(1 - Math.pow(63.0 / 64, 3 * keys), 6);
+    }
+    return rate;
+  }
+
+  public static void add(long[] table, long digest) {
+    int at = block(table, digest);
+    table[at] |= marks(digest);
+    table[at + 1] |= marks(digest >>> 18);
+  }
+
+  public static boolean contains(long[] table, long digest) {
+    int at = block(table, digest);
+    return (marks(digest) & ~table[at] | marks(digest >>> 18) & ~table[at + 1]) == 0;
+  }
+
+  private static int block(long[] table, long digest) {
+    return (int) ((digest >>> 36) * table.length >>> 28) & ~1;
+  }
+
+  private static long marks(long bits) {
+    return 1L << bits | 1L << (bits >>> 6) | 1L << (bits >>> 12); // A shift reads six bits.
+  }
+}

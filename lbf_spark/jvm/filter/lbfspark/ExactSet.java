@@ -1,0 +1,66 @@
+package lbfspark;
+
+import java.nio.ByteBuffer;
+
+/** Stretches of integers, each stored exactly. Twin of filter/exact. Threads can share one. */
+public final class ExactSet {
+  static final int RUN = 0;
+  static final int BITMAP = 1;
+  static final int KEYS = 2;
+  static final int GAPS = 3;
+  static final int STRETCH_BYTES = 25;
+  static final int OUTSIDE = -1;
+
+  private final byte[] data;
+  private final long[] lows;
+  private final long[] highs;
+  private final byte[] kinds;
+  private final int[] tables;
+  private final EliasFano[] lists;
+
+  /** Reads from the buffer's position on, and leaves it after the last stretch. */
+  ExactSet(ByteBuffer file) {
+    data = file.array();
+    int count = file.getInt();
+    Errors.require(count >= 0 && count <= file.remaining() / STRETCH_BYTES, "its stretch count");
+    lows = new long[count];
+    highs = new long[count];
+    kinds = new byte[count];
+    tables = new int[count];
+    lists = new EliasFano[count];
+    for (int i = 0; i < count; i++) {
+      kinds[i] = file.get();
+      lows[i] = file.getLong();
+      highs[i] = file.getLong();
+      long width = highs[i] - lows[i] + 1;
+      long keys = file.getInt() & 0xFFFFFFFFL;
+      ByteBuffer table = Layout.sized(file);
+      tables[i] = table.position();
+      Errors.require(lows[i] <= highs[i] && width > 0, "a stretch's bounds");
+      Errors.require(i == 0 || highs[i - 1] < lows[i], "its stretches are out of order");
+      if (kinds[i] == KEYS || kinds[i] == GAPS) {
+        lists[i] = new EliasFano(table, kinds[i] == KEYS ? keys : width - keys, width);
+      } else if (kinds[i] != RUN) {
+        Errors.require(kinds[i] == BITMAP && table.remaining() > width - 1 >>> 3, "a stretch");
+      }
+    }
+  }
+
+  /** 1 for a member, 0 for another integer inside a stretch, else OUTSIDE. */
+  int find(long key) {
+    int at = highs.length == 1 ? 0 : Term.countBelow(highs, key);
+    if (at == highs.length || key < lows[at] || key > highs[at]) {
+      return OUTSIDE;
+    }
+    long offset = key - lows[at];
+    int kind = kinds[at];
+    if (kind == BITMAP) {
+      return data[tables[at] + (int) (offset >>> 3)] >> (offset & 7) & 1;
+    }
+    return kind == RUN || lists[at].contains(offset) == (kind == KEYS) ? 1 : 0;
+  }
+
+  public boolean contains(long key) {
+    return find(key) == 1;
+  }
+}

@@ -1,0 +1,107 @@
+package lbfspark;
+
+import java.nio.Buffer;
+import java.nio.ByteBuffer;
+import java.util.Arrays;
+
+/** The stretches in which a query's integer keys lie, found without sorting the keys. */
+public final class Islands {
+  private static final int CELL_BITS = 12;
+  private static final long CHEAP_BITS = 1L << 26; // 8 MB: worth it for the speed, if not too empty
+  private static final int BITS_A_KEY = 32;
+
+  /** Pairs of lowest and highest key, rising. */
+  public final long[] bounds;
+
+  private final long[][] chunks;
+  private final int[] islandOfCell = new int[1 << CELL_BITS];
+  private long count;
+  private long min = Long.MAX_VALUE;
+  private final int shift;
+
+  public Islands(long[][] chunks) {
+    this.chunks = chunks;
+    long max = Long.MIN_VALUE;
+    for (long[] chunk : chunks) {
+      count += chunk.length;
+      for (long key : chunk) {
+        min = Math.min(min, key);
+        max = Math.max(max, key);
+      }
+    }
+    shift = Math.max(0, 64 - Long.numberOfLeadingZeros(max - min) - CELL_BITS);
+    bounds = merged(Math.max(256, max - min >>> 6));
+  }
+
+  private int cellOf(long key) {
+    return (int) (key - min >>> shift);
+  }
+
+  private long[] merged(long leastGap) {
+    long[] lows = new long[islandOfCell.length];
+    long[] highs = new long[lows.length];
+    Arrays.fill(lows, Long.MAX_VALUE);
+    Arrays.fill(highs, Long.MIN_VALUE);
+    for (long[] chunk : chunks) {
+      for (long key : chunk) {
+        int cell = cellOf(key);
+        lows[cell] = Math.min(lows[cell], key);
+        highs[cell] = Math.max(highs[cell], key);
+      }
+    }
+    long[] found = new long[2 * lows.length];
+    int used = 0;
+    for (int cell = 0; cell < lows.length; cell++) {
+      if (lows[cell] <= highs[cell]) {
+        if (used == 0 || Long.compareUnsigned(lows[cell] - found[used - 1], leastGap) > 0) {
+          found[used] = lows[cell];
+          used += 2;
+        }
+        found[used - 1] = highs[cell];
+        islandOfCell[cell] = used / 2 - 1;
+      }
+    }
+    return Arrays.copyOf(found, used);
+  }
+
+  public boolean areDense() {
+    double bits = 0;
+    for (int i = 0; i < bounds.length; i += 2) {
+      long span = bounds[i + 1] - bounds[i];
+      bits += span < 0 ? Double.POSITIVE_INFINITY : span;
+    }
+    return bits <= Math.min(Math.max(CHEAP_BITS, BITS_A_KEY * count), 4096 * count + (1 << 20));
+  }
+
+  /** An ExactSet's bytes, with a bitmap for each island. */
+  public byte[] toBitmaps() {
+    int[] tables = new int[bounds.length / 2];
+    int size = 4;
+    for (int i = 0; i < tables.length; i++) {
+      tables[i] = size + ExactSet.STRETCH_BYTES;
+      size = tables[i] + tableBytes(i);
+    }
+    byte[] data = new byte[size];
+    ByteBuffer out = Cmac.littleEndian(data).putInt(tables.length);
+    for (int i = 0; i < tables.length; i++) {
+      out.put((byte) ExactSet.BITMAP).putLong(bounds[2 * i]).putLong(bounds[2 * i + 1]);
+      ((Buffer) out.putInt(0).putInt(tableBytes(i))).position(tables[i] + tableBytes(i));
+    }
+    for (long[] chunk : chunks) {
+      for (long key : chunk) {
+        int island = islandOfCell[cellOf(key)];
+        long offset = key - bounds[2 * island];
+        data[tables[island] + (int) (offset >>> 3)] |= 1 << (offset & 7);
+      }
+    }
+    return data;
+  }
+
+  public static ExactSet open(byte[] bitmaps) {
+    return new ExactSet(Cmac.littleEndian(bitmaps));
+  }
+
+  private int tableBytes(int island) {
+    return (int) (bounds[2 * island + 1] - bounds[2 * island] >>> 3) + 1;
+  }
+}

@@ -1,0 +1,15 @@
+package lbfspark
+
+import org.apache.spark.sql.SparkSessionExtensions
+
+import lbfspark.plugin.Plugin
+import lbfspark.plugin.rules.ResolveRequests
+
+/** What `spark.sql.extensions=lbfspark.Extension` loads. */
+class Extension extends (SparkSessionExtensions => Unit) {
+  override def apply(extensions: SparkSessionExtensions): Unit = {
+    extensions.injectResolutionRule(ResolveRequests)
+    // The optimizer hooks run before joins are reordered, so the rule goes where `enable` puts it.
+    extensions.injectCheckRule(session => _ => new Plugin().install(session))
+  }
+}

@@ -1,0 +1,28 @@
+package lbfspark.plugin
+
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+
+import lbfspark.plugin.execution.Planning
+import lbfspark.plugin.expressions.Requested
+import lbfspark.plugin.rules.TransferPredicates
+
+/** All that Python calls. */
+class Plugin {
+
+  /** Adds the rule beside any others. It does nothing until a setting or `request` asks. */
+  def install(session: SparkSession): Unit = {
+    val methods = session.experimental
+    methods.synchronized {
+      if (!methods.extraStrategies.contains(Planning)) methods.extraStrategies :+= Planning
+      if (!methods.extraOptimizations.contains(TransferPredicates)) {
+        methods.extraOptimizations :+= TransferPredicates
+      }
+    }
+  }
+
+  def request(joined: LogicalPlan, force: Boolean, prune: String): LogicalPlan =
+    Requested.mark(joined, force, prune)
+
+  def explain(session: SparkSession, analyzed: LogicalPlan): String = Report.json(session, analyzed)
+}

@@ -1,0 +1,42 @@
+package lbfspark.plugin.rules
+
+import scala.collection.mutable
+
+import org.apache.spark.sql.catalyst.expressions.{DynamicPruningSubquery, ScalarSubquery}
+import org.apache.spark.sql.catalyst.plans.QueryPlan
+import org.apache.spark.sql.catalyst.plans.logical.{Aggregate, Join, LogicalPlan, Window}
+
+import lbfspark.plugin.Settings
+import lbfspark.plugin.execution.Build
+
+/** What a query's parts have in common. Spark runs equal parts once, and a probe must not split them. */
+final class Query(plan: LogicalPlan, val settings: Settings) {
+  private def walk(root: LogicalPlan): Seq[LogicalPlan] = root.flatMap { node =>
+    node +: node.expressions.filterNot(_.exists(JoinGraph.isRuntimeFilter))
+      .flatMap(_.collect { case inner: ScalarSubquery => walk(inner.plan) }.flatten)
+  }
+
+  private val nodes = walk(plan)
+  private val pruningSources =
+    nodes.flatMap(_.expressions).flatMap(_.collect { case pruning: DynamicPruningSubquery => pruning.buildQuery.canonicalized }).toSet
+
+  private def repeats[A](items: Seq[A]): Set[A] = items.diff(items.distinct).toSet
+
+  private def exchange(join: Join, side: Int) = {
+    val input = join.children(side)
+    (input.canonicalized, Safety.equalities(join).map(pair => QueryPlan.normalizeExpressions(pair(side), input.output)))
+  }
+
+  private lazy val repeatedInputs = repeats(nodes.collect { case join: Join => Seq(0, 1).map(exchange(join, _)) }.flatten)
+  private lazy val repeatedSteps = repeats(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
+
+  /** Equal sources share one build. */
+  val builds: mutable.Map[LogicalPlan, Build] = mutable.Map()
+
+  /** Dynamic partition pruning works only while its source equals the side that a join broadcasts. */
+  def feedsPruning(node: LogicalPlan): Boolean = pruningSources.nonEmpty && pruningSources(node.canonicalized)
+
+  def isReusedInput(join: Join, side: Int): Boolean = repeatedInputs(exchange(join, side))
+
+  def isReused(node: LogicalPlan): Boolean = repeatedSteps(node.canonicalized)
+}

@@ -1,0 +1,1 @@
+"""Compiling, enabling and explaining the optimizer plugin."""

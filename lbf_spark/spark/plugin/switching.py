@@ -1,0 +1,64 @@
+"""`enable` and `disable`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import SparkSession
+
+from lbf_spark.errors import LbfError, suggest
+from lbf_spark.filter.options import CONF_PREFIX, Options, from_text
+from lbf_spark.secret import check_reference
+from lbf_spark.spark import session
+from lbf_spark.spark.plugin import loading
+
+_OPTIONS = ["force", "filters", "fpr", "worst_case_fpr", "memory_limit", "secret"]
+
+_replaced: WeakKeyDictionary[object, dict[str, str | None]] = WeakKeyDictionary()
+
+
+def enable(spark: SparkSession, options: Mapping[str, Any]) -> None:
+    settings = _as_text(options)
+    Options.of({}, session.settings(spark) | settings)
+    loading.load(spark)
+    _restore(spark)
+    before = _replaced.setdefault(spark, {})
+    for name, text in settings.items():
+        before[name] = spark.conf.get(CONF_PREFIX + name, None)
+        spark.conf.set(CONF_PREFIX + name, text)
+    spark.conf.set(CONF_PREFIX + "enabled", "true")
+
+
+def disable(spark: SparkSession) -> None:
+    _restore(spark)
+    spark.conf.set(CONF_PREFIX + "enabled", "false")
+
+
+def _restore(spark: SparkSession) -> None:
+    """An option of `enable` lasts until the next `enable` or `disable`."""
+    for name, text in _replaced.pop(spark, {}).items():
+        if text is None:
+            spark.conf.unset(CONF_PREFIX + name)
+        else:
+            spark.conf.set(CONF_PREFIX + name, text)
+
+
+def _as_text(options: Mapping[str, Any]) -> dict[str, str]:
+    settings = {}
+    for name, value in options.items():
+        if name not in _OPTIONS:
+            raise LbfError(f"The plugin has no option {name!r}: {suggest(name, _OPTIONS)}")
+        if value is None:
+            continue
+        if name == "secret":  # It becomes a property, which Spark logs.
+            if not isinstance(value, str):
+                raise LbfError(
+                    "The plugin's secret is env:NAME, file:PATH, conf:KEY or hadoop:ALIAS."
+                )
+            check_reference(value)
+        settings[name] = os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+        from_text(name, settings[name])
+    return settings
