@@ -6,14 +6,15 @@ import os
 import sys
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from lbf_spark.display.card import Card
 from lbf_spark.display.explanation import Explanation
+from lbf_spark.display.metrics import Metrics
 from lbf_spark.display.progress import Progress
-from lbf_spark.display.report import Metrics, Report
+from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError, SecretError
-from lbf_spark.filter import disk, fileformat
+from lbf_spark.filter import disk, fileformat, tables
 from lbf_spark.filter.arrays import Bools
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.convert import infer_fields, named_columns, to_rows
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
     On = str | list[str] | dict[str, str] | Column | list[Column] | None
 
+Table = TypeVar("Table")
+
 
 class Filter:
     """A set of keys with no false negatives. It comes from `build`, `from_keys` or `load`.
@@ -45,6 +48,7 @@ class Filter:
         self._structure = structure
         self._secret = secret
         self._timings = timings
+        self._local_tally = structure.new_tally()
 
     @cached_property
     def _deployment(self) -> Deployment:
@@ -53,14 +57,19 @@ class Filter:
         return Deployment(self._structure, self._secret)
 
     def apply(
-        self, df: DataFrame, on: str | list[str] | None = None, *, engine: str | None = None
-    ) -> DataFrame:
+        self, df: Table, on: str | list[str] | None = None, *, engine: str | None = None
+    ) -> Table:
         """Keep the rows whose key may be in the filter. `on` defaults to the filter's key names.
+
+        `df` is a Spark DataFrame, a pandas, Arrow or Polars table, or an Arrow batch reader.
 
         Example:
             >>> lineitem.transform(by_order.apply).transform(by_part.apply, "part_id")
         """
-        return self._deployment.apply(df, on, engine)
+        table: Any = df
+        if _is_spark_frame(df):
+            return cast(Table, self._deployment.apply(table, on, engine))
+        return cast(Table, tables.keep(table, on, self._structure.routing, self.contains))
 
     def udf(self, spark: SparkSession | None = None) -> Callable[..., Column]:
         """The pandas engine as a function of columns.
@@ -70,14 +79,18 @@ class Filter:
         """
         return self._deployment.column_function(_required_session(spark))
 
-    def register(self, name: str, spark: SparkSession | None = None) -> None:
-        """Make the filter a SQL function of its key columns.
+    def register(self, name: str, spark: Any = None, *, connection: Any = None) -> None:
+        """Make the filter a SQL function of its key columns, in Spark or a DuckDB connection.
 
         Example:
             >>> f.register("is_order")
             >>> spark.sql("SELECT * FROM lineitem WHERE is_order(order_id)")
         """
-        self._deployment.register(_required_session(spark), name)
+        target = spark if connection is None else connection
+        if hasattr(target, "create_function"):
+            tables.register_in_duckdb(target, name, self._structure.routing, self.contains)
+        else:
+            self._deployment.register(_required_session(target), name)
 
     def contains(self, keys: Any) -> Bools:
         """Test keys in this process. Several columns come as tuples, a dict or a table.
@@ -86,7 +99,20 @@ class Filter:
             >>> f.contains([7, 8, None])
             array([ True, False, False])
         """
-        return self._structure.contains(keys)
+        return self._structure.contains(keys, self._local_tally)
+
+    def add(self, keys: Any, on: str | list[str] | None = None) -> Filter:
+        """A new filter that also holds these keys, local or a DataFrame's. It needs `growth`.
+
+        Example:
+            >>> f = lbf.from_keys(ids, growth=0.5).add(new_ids)
+        """
+        if _is_spark_frame(keys):
+            rows = self._deployment.new_keys(keys, on)
+        else:
+            fields = self._structure.routing.fields
+            rows, _ = to_rows(named_columns(tables.key_columns(keys, on)), fields, len(fields))
+        return Filter(self._structure.with_added(rows), self._secret, {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filter, replacing any file there in one step. The secret is not in it.
@@ -127,15 +153,17 @@ class Filter:
 
     @property
     def metrics(self) -> Metrics | None:
-        """Rows tested and kept by Spark actions so far. None before any use, and on Connect.
+        """Rows tested and kept so far, and the rate to expect on traffic like them.
+
+        It counts Spark's actions (except on Connect), or failing that this process's tests.
 
         Example:
             >>> f.apply(lineitem).write.parquet("out")
             >>> f.metrics.rows_in, f.metrics.rows_kept
         """
-        if "_deployment" not in vars(self):
-            return None
-        return Metrics.of(self._deployment.counts(), self._deployment.row_bytes)
+        if "_deployment" in vars(self) and (tally := self._deployment.counts()) is not None:
+            return Metrics.of(self._structure, tally, self._deployment.row_bytes)
+        return Metrics.of(self._structure, self._local_tally, 0) if self._local_tally[0] else None
 
     def plot(self) -> Any:
         """A matplotlib figure of the regions, their scores and their rates.
@@ -239,15 +267,16 @@ def join(
 
     Where filtering is not safe, or would not pay, this is the plain join and the reason is
     logged. Left unset, `prune` and `engine` are "auto" and `force` is False, unless `spark.lbf.*`
-    says otherwise. The filter is built now; the join runs at your next action.
+    says otherwise. With no filter, option or pandas engine asked for, the plugin filters this one
+    join as it runs: see `explain`. Otherwise a filter is built now: see `plan_join`.
 
     Example:
         >>> lbf.join(lineitem, orders, {"l_orderkey": "o_orderkey"}).write.parquet("out")
     """
-    from lbf_spark.spark.join.plan import JoinPlan
+    from lbf_spark.spark.join import plan
 
     arguments = options | {"prune": prune, "force": force, "engine": engine}
-    return JoinPlan(_request(left, right, on, how, filter, arguments), count=False).run()
+    return plan.join(_request(left, right, on, how, filter, arguments))
 
 
 def plan_join(
@@ -262,7 +291,7 @@ def plan_join(
     engine: str | None = None,
     **options: Any,
 ) -> JoinPlan:
-    """What `join` would do and why. `.run()` does it.
+    """Whether a filter built beforehand would pay, and why. `.run()` builds it and joins.
 
     Example:
         >>> plan = lbf.plan_join(lineitem, orders, "order_id")
@@ -370,6 +399,10 @@ def _request(
         raise LbfError(f"filter must be a Filter, not {type(stored).__name__}: see lbf.load.")
     deployment = stored._deployment if stored else None
     return Request.of(JoinSpec(left, right, on, how), arguments, deployment)
+
+
+def _is_spark_frame(value: object) -> bool:
+    return type(value).__module__.startswith("pyspark.") or hasattr(type(value), "isStreaming")
 
 
 def _active_session() -> SparkSession | None:

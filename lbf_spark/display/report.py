@@ -54,6 +54,9 @@ class Report:
     engines: list[str]
     by_region: list[Region]
     timings: dict[str, float]  # Seconds per build step; empty for a loaded filter
+    exact_keys: int = 0  # In stretches that pass no stranger, and show their keys
+    stretches: int = 0
+    room: int | None = None  # For more keys
 
     @classmethod
     def of(cls, structure: Structure, timings: dict[str, float]) -> Report:
@@ -76,6 +79,10 @@ class Report:
         if routing.shares is not None:
             expected = min(worst, sum(r.fpr * (r.negative_share or 0) for r in regions))
         keys, nbytes = sum(region.keys for region in regions), len(structure.data)
+        reserve = structure.reserve
+        keys += routing.exact.keys + (reserve.keys if reserve else 0)
+        if reserve:
+            expected, worst = (rate + (1 - rate) * reserve.table.rate for rate in (expected, worst))
         return cls(
             columns=[f"{field.name} {field.type}" for field in routing.keys],
             features=[f"{field.name} {field.type}" for field in routing.features],
@@ -92,6 +99,9 @@ class Report:
             engines=["pandas"] if routing.model.drift else ["jvm", "pandas"],
             by_region=regions,
             timings=timings,
+            exact_keys=routing.exact.keys,
+            stretches=len(routing.exact.stretches),
+            room=max(0, reserve.room - reserve.keys) if reserve else None,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,19 +109,35 @@ class Report:
 
     def facts(self) -> list[tuple[str, str]]:
         size = size_text(self.bytes)
-        if self.keys and self.bloom_bytes:
+        if self.keys and not self.bloom_bytes:
+            size += f", {8 * self.bytes / self.keys:.2f} bits a key"
+        elif self.keys:
             size += (
                 f", {8 * self.bytes / self.keys:.1f} bits a key, "
                 f"{self.bytes / self.bloom_bytes:.0%} of a Bloom filter"
             )
         model = f"{self.model}, {size_text(self.model_bytes)}" if self.model_bytes else self.model
+        is_tuned = self.worst_case_fpr > self.expected_fpr
+        break_even = (
+            f"{percent(self.break_even_share)} crafted keys mixed into that traffic; "
+            "other traffic has only the worst case"
+        )
         facts = [
             ("keys", f"{self.keys:,} on {', '.join(self.columns)}"),
             ("features", ", ".join(self.features)),
             ("size", size),
-            ("expected rate", percent(self.expected_fpr)),
+            (
+                "exact",
+                f"{self.exact_keys:,} keys in {self.stretches:,} stretch(es)"
+                * bool(self.stretches),
+            ),
+            ("room", "" if self.room is None else f"{self.room:,} more keys"),
+            (
+                "expected rate",
+                percent(self.expected_fpr) + " on traffic like its negatives" * is_tuned,
+            ),
             ("worst case", percent(self.worst_case_fpr)),
-            ("break-even", f"{percent(self.break_even_share)} hostile queries"),
+            ("break-even", break_even * is_tuned),
             ("model", model),
             ("regions", str(self.regions)),
         ]
@@ -134,25 +160,3 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self.card().html()
-
-
-@dataclass(frozen=True)
-class Metrics:
-    """Counted by the probe as it ran. Rows that a key range kept out of the scan never reach it."""
-
-    rows_in: int
-    rows_kept: int
-    shuffle_bytes_saved: int  # Dropped rows times Spark's guess at a row's size, uncompressed
-
-    @classmethod
-    def of(cls, counts: tuple[int, int] | None, row_bytes: int) -> Metrics | None:
-        return counts and cls(*counts, (counts[0] - counts[1]) * row_bytes)
-
-    def facts(self) -> list[tuple[str, str]]:
-        if not self.rows_in:
-            return []
-        kept = f"{self.rows_kept:,} of {self.rows_in:,} ({percent(self.rows_kept / self.rows_in)})"
-        return [
-            ("rows kept", kept),
-            ("shuffle saved", f"about {size_text(self.shuffle_bytes_saved)}"),
-        ]

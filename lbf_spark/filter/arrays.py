@@ -27,6 +27,12 @@ def ints_of(column: pa.Array | pa.ChunkedArray) -> Ints:
     return values
 
 
+def sorted_distinct(values: Ints) -> Ints:
+    """Several times faster than hashing."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+
+
 def bytes_of(column: pa.Array | pa.ChunkedArray) -> tuple[Bytes, Ints]:
     """A large_binary column's bytes, not copied, and offsets into them that start at 0."""
     array = flat(column)

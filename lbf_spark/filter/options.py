@@ -29,6 +29,7 @@ class Options:
     features: tuple[str, ...] = ()
     featurize: Callable[[Any], Any] | None = None
     secret: SecretSource | None = field(default=None, repr=False)
+    growth: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("backup", self.backup, ["auto", *(kind.name for kind in KINDS)])
@@ -50,12 +51,30 @@ class Options:
             )
         if self.featurize is not None and not (callable(self.featurize) and self.has_classifier):
             raise LbfError("featurize is a function that feeds a classifier: pass model= with it.")
+        if self.growth is not None and not (
+            isinstance(self.growth, numbers.Real) and 0 <= self.growth <= 1000
+        ):
+            raise LbfError(f"growth must be a number from 0 to 1000, such as 0.5: {self.growth!r}.")
+        if self.growth and (self.max_bytes or self.features):
+            raise LbfError("A filter with growth is sized by fpr, and has no features: drop one.")
         if self.features and self.model is None:
             raise LbfError("features are read by the model: drop them or drop model=None.")
 
     @property
     def has_classifier(self) -> bool:
         return hasattr(self.model, "fit") and not isinstance(self.model, type)
+
+    @property
+    def allows_exact(self) -> bool:
+        """Exact stretches show their keys, so any other model or backup means none."""
+        is_default = self.model == self.backup == "auto" and self.regions in ("auto", 1)
+        return is_default and not self.features
+
+    @property
+    def reserved_rate(self) -> float:
+        """The part of `fpr` kept for added keys. In proportion to bits, the file is smallest."""
+        bits = 1.44 * float(self.growth or 0)
+        return self.target_fpr * min(0.75, bits / (1.075 + bits))
 
     @property
     def cap(self) -> float:
@@ -81,6 +100,9 @@ class Options:
         return cls(**merged)
 
 
+_EXAMPLES = {"regions": "auto or 8", "growth": "0.5"} | dict.fromkeys(
+    ("force", "enabled"), "true or false"
+)
 _NAMES = [option.name for option in fields(Options)]
 CONF_NAMES = [name for name in _NAMES if name != "featurize"] + ["engine", "prune", "force"]
 CONF_NAMES += ["enabled", "filters", "memory_limit"]
@@ -106,14 +128,14 @@ def from_text(name: str, text: str) -> Any:
     """An option's value as a Spark property or a command-line flag spells it."""
     text = text.strip()
     try:
-        if name in ("fpr", "worst_case_fpr"):
+        if name in ("fpr", "worst_case_fpr", "growth"):
             return float(text)
         if name == "regions" and text != "auto":
             return int(text)
         if name in ("force", "enabled"):
             return {"true": True, "false": False}[text.lower()]
     except (KeyError, ValueError):
-        example = "0.01" if "fpr" in name else "auto or 8" if name == "regions" else "true or false"
+        example = _EXAMPLES.get(name, "0.01")
         raise LbfError(f"{name} can't be {text!r}: write it like {example}.") from None
     if name in ("max_bytes", "memory_limit"):
         size = re.fullmatch(r"(\d+) ?(?:([kmg])i?)?b?", text.lower())

@@ -9,14 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lbf_spark.errors import LbfError
 from lbf_spark.filter import fileformat
-from lbf_spark.filter.arrays import Bools, groups
-from lbf_spark.filter.fileformat import Entry
+from lbf_spark.filter.arrays import Bools, Ints, groups, ints_of
+from lbf_spark.filter.fileformat import Entry, Promises
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.convert import named_columns, to_rows
-from lbf_spark.filter.keys.encoding import MAX_KEY_BYTES, encode
+from lbf_spark.filter.keys.encoding import MAX_KEY_BYTES, check_length, encode
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.prf import Digests
+from lbf_spark.filter.reserve import KEY_NUMBER, Reserve
 
 _CHUNK = 12_000  # Rows per backup and pass: larger working arrays fall out of the CPU's cache.
 
@@ -26,46 +28,99 @@ class Structure:
     data: bytes
     keyring: Keyring
     routing: Routing
-    cap: float
+    promises: Promises
     entries: list[list[Entry]]  # By shard, then region
+    reserve: Reserve | None
 
     @classmethod
     def open(cls, data: bytes, keyring: Keyring) -> Structure:
         return cls(data, keyring, *fileformat.read(data, keyring))
 
-    def contains(self, keys: Any) -> Bools:
+    @property
+    def cap(self) -> float:
+        return self.promises.cap
+
+    def new_tally(self) -> Ints:
+        """Counts rows tested, rows kept, then rows rejected by each region and by the stretches."""
+        return np.zeros(self.routing.regions + 3, np.int64)
+
+    def contains(self, keys: Any, tally: Ints | None = None) -> Bools:
         """Test keys in any supported container. A NULL is no member."""
         rows, whole = to_rows(named_columns(keys), self.routing.fields, len(self.routing.keys))
+        return self.test_some(rows, whole, tally)
+
+    def test_some(self, rows: pa.Table, whole: Bools | None, tally: Ints | None) -> Bools:
+        """`rows` are those of a longer batch that have a `whole` key."""
         if whole is None:
-            return self.test(rows)
+            return self.test(rows, tally)
         found = np.zeros(len(whole), np.bool_)
-        found[whole] = self.test(rows)
+        found[whole] = self.test(rows, tally)
+        if tally is not None:
+            tally[0] += len(whole) - len(rows)
         return found
 
-    def test(self, rows: pa.Table) -> Bools:
+    def test(self, rows: pa.Table, tally: Ints | None = None) -> Bools:
         """Test canonical rows."""
-        found = np.zeros(len(rows), np.bool_)
+        found, regions = np.zeros(len(rows), np.bool_), np.zeros(len(rows), np.uint8)
         step = _CHUNK * min(16, len(self.entries) * self.routing.regions)
         for start in range(0, len(rows), step):
-            found[start : start + step] = self._test_chunk(rows.slice(start, step))
+            part = slice(start, start + step)
+            found[part], regions[part] = self._test_chunk(rows.slice(start, step))
+        if tally is not None:
+            rejected = np.bincount(regions[~found], minlength=len(tally) - 2)
+            tally += np.array([len(rows), np.count_nonzero(found), *rejected])
         return found
 
-    def _test_chunk(self, rows: pa.Table) -> Bools:
-        encoded = encode(rows, len(self.routing.keys))
-        found = np.zeros(len(rows), np.bool_)
-        if encoded.type != pa.int64():
-            lengths = pc.binary_length(encoded).to_numpy()
-            if lengths.max() > MAX_KEY_BYTES:  # No build holds such a key.
-                fits = lengths <= MAX_KEY_BYTES
-                found[fits] = self.test(rows.filter(fits))
-                return found
+    def with_added(self, rows: pa.Table) -> Structure:
+        reserve = self.required_reserve()
+        if (
+            not self.routing.model.drift
+        ):  # Else a key that passes here might not on another machine.
+            rows = rows.filter(~self.test(rows))
+        if len(rows):
+            encoded = encode(rows, len(self.routing.keys))
+            if encoded.type != pa.int64():
+                check_length(pc.max(pc.binary_length(encoded)).as_py())
+            reserve = reserve.with_added(self.keyring.prf(KEY_NUMBER)(encoded))
+        shards = [b"".join(fileformat.entry(e.backup, e.keys) for e in row) for row in self.entries]
+        data = fileformat.write(self.routing, self.promises, shards, reserve, self.keyring)
+        return Structure.open(data, self.keyring)
+
+    def required_reserve(self) -> Reserve:
+        if self.reserve is None:
+            raise LbfError("This filter has no room for more keys: rebuild it with growth=0.5.")
+        return self.reserve
+
+    def _test_chunk(self, rows: pa.Table) -> tuple[Bools, Ints]:
+        """Each row's answer and region."""
+        routing, encoded = self.routing, encode(rows, len(self.routing.keys))
+        found, regions = np.zeros(len(rows), np.bool_), np.full(len(rows), routing.regions)
+        answered = None
+        if routing.exact:
+            answered, found = routing.exact.find(ints_of(encoded))
+        elif encoded.type != pa.int64():  # No build holds such a key.
+            answered = pc.binary_length(encoded).to_numpy() > MAX_KEY_BYTES
+        if answered is None or not answered.any():
+            found, regions = self._test_routed(rows, encoded)
+        elif len(rest := np.flatnonzero(~answered)):
+            found[rest], regions[rest] = self._test_routed(rows.take(rest), encoded.take(rest))
+        if self.reserve and self.reserve.keys:
+            rest = np.flatnonzero(
+                ~found if routing.exact or answered is None else ~found & ~answered
+            )
+            digests = self.keyring.prf(KEY_NUMBER)(encoded.take(rest))
+            found[rest] = self.reserve.table.contains(digests)
+        return found, regions
+
+    def _test_routed(self, rows: pa.Table, encoded: pa.Array) -> tuple[Bools, Ints]:
         if self.routing.regions == 1:
-            return self._test_region(0, self.keyring.prf(0)(encoded))
-        for region, which in groups(self.routing.route(rows), self.routing.regions):
+            return self._test_region(0, self.keyring.prf(0)(encoded)), np.zeros(len(rows), np.int64)
+        found, regions = np.zeros(len(rows), np.bool_), self.routing.route(rows)
+        for region, which in groups(regions, self.routing.regions):
             if any(shard[region].backup for shard in self.entries):
                 digests = self.keyring.prf(region)(encoded.take(which))
                 found[which] = self._test_region(region, digests)
-        return found
+        return found, regions
 
     def _test_region(self, region: int, digests: Digests) -> Bools:
         shards = len(self.entries)

@@ -17,7 +17,7 @@ def jar_bytes() -> bytes | None:
 
 def plugin_sources() -> dict[str, bytes]:
     def walk(folder: Any, prefix: str) -> dict[str, bytes]:
-        found = {}
+        found: dict[str, bytes] = {}
         for entry in sorted(folder.iterdir(), key=lambda each: each.name):
             if entry.is_dir():
                 found |= walk(entry, f"{prefix}{entry.name}/")

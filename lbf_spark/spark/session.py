@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 from pyspark import inheritable_thread_target
 from pyspark.serializers import NoOpSerializer
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 
 from lbf_spark import errors
 from lbf_spark.display.progress import Progress
@@ -23,6 +24,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _OUR_ERROR = re.compile(r"(?:lbf_spark\.errors\.(\w+)|lbf-spark error): (.+)")
+_JOIN_HINT = re.compile(r"(?i)broadcast(join)?|mapjoin|merge(join)?|shuffle_\w+")
 _DESCRIPTION = "spark.job.description"
 
 
@@ -57,6 +59,73 @@ def frame_of(spark: SparkSession, plan: Any) -> DataFrame:
     sql = jvm_of(spark).org.apache.spark.sql
     dataset = sql.classic.Dataset if version(spark) >= (4, 0) else sql.Dataset
     return DataFrame(dataset.ofRows(spark._jsparkSession, plan), spark)
+
+
+def column_of(spark: SparkSession, expression: Any) -> Column:
+    sql = jvm_of(spark).org.apache.spark.sql
+    wrap = sql.classic.ExpressionUtils.column if version(spark) >= (4, 0) else sql.Column
+    return Column(wrap(expression))
+
+
+def expression_of(spark: SparkSession, column: Column) -> Any:
+    jvm_session = spark._jsparkSession
+    return jvm_session.expression(column._jc) if version(spark) >= (4, 0) else column._jc.expr()  # type: ignore[operator]
+
+
+def proto(frame: DataFrame) -> Any:
+    """A Connect frame's relation."""
+    plan: Any = frame._plan
+    return plan.to_proto(frame.sparkSession.client).root
+
+
+def messages(message: Any) -> Iterator[Any]:
+    """A protobuf message and all those inside it."""
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type and not field.message_type.GetOptions().map_entry:
+            for inner in [value] if hasattr(value, "ListFields") else value:
+                yield from messages(inner)
+
+
+def fresh_copy(frame: DataFrame) -> DataFrame:
+    """The same query under new ids. Beside it, `frame.id` still means the original's column."""
+    spark = frame.sparkSession
+    if not is_connect(spark):
+        return frame_of(spark, analyzed(frame.crossJoin(frame)).right())
+    from pyspark.sql.connect.plan import LogicalPlan
+
+    relation, shift = proto(frame), random.getrandbits(30) + 1 << 31
+    for message in messages(relation):
+        if "plan_id" in message.DESCRIPTOR.fields_by_name and message.HasField("plan_id"):
+            message.plan_id += shift
+
+    class Copy(LogicalPlan):
+        def plan(self, _: Any) -> Any:
+            return relation
+
+    kind: Any = type(frame)
+    copy: DataFrame = (
+        kind(Copy(None), spark) if version(spark) >= (4, 0) else kind.withPlan(Copy(None), spark)
+    )
+    return copy
+
+
+def join_hint(frame: DataFrame) -> str:
+    """The strategy that a join of this frame is asked to use, or nothing."""
+    spark = frame.sparkSession
+    if not is_connect(spark):
+        rule = jvm_of(spark).org.apache.spark.sql.catalyst.optimizer.EliminateResolvedHint
+        hints = each(rule.extractHintsFromPlan(analyzed(frame))._2())
+        strategies = [hint.strategy() for hint in hints if hint.strategy().isDefined()]
+        return str(strategies[0].get().displayName()) if strategies else ""
+    step = proto(frame)
+    while "input" in (step := getattr(step, step.WhichOneof("rel_type"))).DESCRIPTOR.fields_by_name:
+        if step.DESCRIPTOR.name == "Hint" and _JOIN_HINT.fullmatch(step.name):
+            return str(step.name)
+        if not step.HasField("input"):
+            break
+        step = step.input
+    return ""
 
 
 def each(sequence: Any) -> list[Any]:
@@ -164,8 +233,8 @@ def side_by_side(
     """Run two actions at once, both in the caller's job group."""
     takes_session = is_connect(spark) or version(spark) >= (4, 0)
     inherit: Any = inheritable_thread_target(spark) if takes_session else inheritable_thread_target
-    with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(inherit(second))
+    with ThreadPoolExecutor(1) as pool:  # With unpinned threads, `inherit` is the session itself.
+        other = pool.submit(inherit(second) if callable(inherit) else second)
         return first(), other.result()
 
 

@@ -3,11 +3,13 @@
 from lbf_spark.filter.backups.base import Backup
 from lbf_spark.filter.backups.bloom import Bloom
 from lbf_spark.filter.backups.cuckoo import Cuckoo
-from lbf_spark.filter.backups.fuse import Fuse
+from lbf_spark.filter.backups.fuse import Fuse, ThreeWiseFuse
 
-__all__ = ["KINDS", "Backup", "Bloom", "Cuckoo", "Fuse", "candidates", "smallest"]
+__all__ = ["BY_CODE", "KINDS", "Backup", "Bloom", "Cuckoo", "Fuse", "candidates", "smallest"]
 
 KINDS: tuple[type[Backup], ...] = (Bloom, Fuse, Cuckoo)
+BY_CODE: dict[int, type[Backup]] = {kind.code: kind for kind in KINDS}
+BY_CODE[ThreeWiseFuse.code] = ThreeWiseFuse
 
 
 def candidates(option: str) -> list[type[Backup]]:

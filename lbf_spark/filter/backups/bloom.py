@@ -68,6 +68,17 @@ class Bloom(Backup):
                 return built
             table_bytes += 1 + table_bytes // 500
 
+    @classmethod
+    def empty(cls, keys: int, rate: float) -> Bloom:
+        table_bytes, hashes = _shape(keys, rate)
+        return cls(np.zeros(table_bytes, np.uint8), hashes)
+
+    def with_added(self, digests: Digests) -> Bloom:
+        table = self.table.copy()
+        for index in _indexes(digests, len(table), self.hashes):
+            np.bitwise_or.at(table, index >> 3, (1 << (index & 7)).astype(np.uint8))
+        return Bloom(table, self.hashes)
+
     def contains(self, digests: Digests) -> Bools:
         found = np.zeros(digests.size, np.bool_)
         alive = np.arange(digests.size)

@@ -21,6 +21,8 @@ def to_bits(cells: NDArray[Any], width: int) -> Bytes:
 
 
 def from_bits(bits: Bytes, count: int, width: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    if not width:
+        return np.zeros(count, dtype)
     padded = np.zeros((count, 8 * dtype.itemsize), np.uint8)
     padded[:, :width] = bits[: count * width].reshape(count, width)
     return np.packbits(padded.ravel(), bitorder="little").view(dtype)

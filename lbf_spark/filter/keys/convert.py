@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -24,11 +26,20 @@ from lbf_spark.filter.keys.encoding import (
 NULL_INTEGER = -(2**63)
 NULL_BYTES = b"\xff"
 
+_FAMILIES: tuple[Any, ...] = (datetime, date, bool | np.bool_, str, bytes | bytearray)
 _SHAPES = "pass a list, a NumPy array, a pandas Series or DataFrame, or Arrow data"
+
+
+def is_polars(data: Any, kind: str) -> bool:
+    return type(data).__module__.startswith("polars.") and type(data).__name__ == kind
 
 
 def named_columns(data: Any) -> list[tuple[str | None, pa.Array]]:
     """Split any supported container into Arrow columns, with names where it has them."""
+    if is_polars(data, "Series"):
+        return [(data.name or None, _array(data))]
+    if is_polars(data, "DataFrame"):
+        data = data.to_arrow()
     if isinstance(data, pa.Table | pa.RecordBatch):
         return list(zip(data.schema.names, map(_array, data.columns), strict=True))
     if isinstance(data, pd.DataFrame | Mapping):
@@ -39,8 +50,17 @@ def named_columns(data: Any) -> list[tuple[str | None, pa.Array]]:
         return [(None, _array(column)) for column in data.T]
     if isinstance(data, str | bytes) or not hasattr(data, "__iter__"):
         raise LbfError(f"Keys must be a collection, not one {type(data).__name__}: {_SHAPES}.")
-    if isinstance(data, pd.MultiIndex) or not isinstance(
-        data, list | np.ndarray | pd.Series | pd.Index | pa.Array | pa.ChunkedArray
+    if isinstance(data, pd.MultiIndex):
+        return named_columns(data.to_frame(index=False))
+    if not isinstance(
+        data,
+        list
+        | pd.api.extensions.ExtensionArray
+        | np.ndarray
+        | pd.Series
+        | pd.Index
+        | pa.Array
+        | pa.ChunkedArray,
     ):
         data = list(data)
     if isinstance(data, list) and data and isinstance(data[0], tuple | list):
@@ -53,15 +73,18 @@ def named_columns(data: Any) -> list[tuple[str | None, pa.Array]]:
 
 
 def _array(values: Any) -> pa.Array:
+    if is_polars(values, "Series"):
+        values = values.to_arrow()
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         dtype = getattr(values, "dtype", None)
-        kind = dtype.kind if isinstance(dtype, np.dtype) else ""
-        if kind in ("S", "U"):  # Arrow would cut these at their first zero byte.
-            values = values.tolist()
+        kind = dtype.kind if isinstance(dtype, np.dtype) else "O" if dtype is None else ""
         try:
-            # NaN is a key among floats, and pandas' mark for a missing value elsewhere.
-            missing_is_nan = isinstance(values, pd.Series | pd.Index) and kind != "f"
-            values = pa.array(values, from_pandas=missing_is_nan)
+            if kind in ("S", "U"):  # Arrow would cut these at their first zero byte.
+                values = pa.array(values.tolist())
+            elif kind == "O":
+                values = _of_objects(list(values))
+            else:  # NaN is a key among floats.
+                values = pa.array(values, from_pandas=kind != "f")
         except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
             raise LbfError(
                 f"The keys can't be read as one type ({error}): give each column a single type, "
@@ -69,6 +92,32 @@ def _array(values: Any) -> pa.Array:
             ) from None
     array = flat(values)
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def _of_objects(values: list[Any]) -> pa.Array:
+    """Arrow takes a column's type from its first values, and would bend the others to it."""
+    kinds = set(map(type, values))
+    if kinds & {type(pd.NA), type(pd.NaT)}:
+        values = [None if value is pd.NA or value is pd.NaT else value for value in values]
+    kinds -= {type(None), type(pd.NA), type(pd.NaT)}
+    floats = {kind for kind in kinds if issubclass(kind, float | np.floating)}
+    # Among values that are no numbers, NaN is pandas' mark for a missing one.
+    if (
+        floats
+        and not any(issubclass(kind, numbers.Real) for kind in kinds - floats)
+        and kinds - floats
+    ):
+        values = [None if type(value) in floats and value != value else value for value in values]
+        kinds = set(map(type, values)) - {type(None)}
+    families = {next((f for f in _FAMILIES if issubclass(kind, f)), numbers.Real) for kind in kinds}
+    if len(families) > 1:
+        raise TypeError(f"they mix {' and '.join(sorted(kind.__name__ for kind in kinds))}")
+    if families == {datetime}:
+        if len({value.utcoffset() is None for value in values if value is not None}) > 1:
+            raise TypeError("only some have a time zone")
+        if any(getattr(value, "nanosecond", 0) for value in values):
+            raise ValueError("they are finer than Spark's microseconds")
+    return pa.array(values)
 
 
 def _type_of(arrow: pa.DataType) -> str:
@@ -126,6 +175,15 @@ def _in_field_order(
     if len(set(wanted)) == len(wanted) and all(name in by_name for name in wanted):
         return [by_name[name] for name in wanted]
     if len(columns) == len(fields):
+        given = [(name or "").casefold() for name, _ in columns]
+        folded = [name.casefold() for name in wanted]
+        if len(set(folded)) == len(folded) and set(given) == set(folded):
+            return [columns[given.index(name)][1] for name in folded]
+        if any(name in folded and name != own for name, own in zip(given, folded, strict=True)):
+            raise LbfError(
+                f"This filter reads the columns {wanted} and got {[name for name, _ in columns]}, "
+                "with one of its names in another place: rename or reorder them."
+            )
         return [array for _, array in columns]
     if len(columns) == 1 and not len(columns[0][1]):
         return [pa.nulls(0)] * len(fields)
@@ -135,14 +193,16 @@ def _in_field_order(
     raise LbfError(f"This filter reads the columns {wanted} but got {len(columns)}: {hint}")
 
 
+def wire_type(field: Field) -> pa.DataType:
+    if shape := decimal_shape(field.type):
+        return pa.decimal128(38, shape[1])
+    if field.type == "double":
+        return pa.float64()
+    return pa.large_binary() if field.is_bytes else pa.int64()
+
+
 def _to_wire(array: pa.Array, field: Field, is_key: bool) -> pa.Array:
-    shape = decimal_shape(field.type)
-    if shape:
-        wire = pa.decimal128(38, shape[1])
-    elif field.type == "double":
-        wire = pa.float64()
-    else:
-        wire = pa.large_binary() if field.is_bytes else pa.int64()
+    wire = wire_type(field)
     if array.null_count == len(array):
         return pa.nulls(len(array), wire)
     given = _type_of(array.type)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from lbf_spark.filter.arrays import Floats, Ints
+from lbf_spark.filter.arrays import Floats, Ints, ints_of
+from lbf_spark.filter.exact.stretches import ExactSet
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.models import Model
 
@@ -24,6 +25,8 @@ class Routing:
     shares: Floats | None = None
     # Identifies the probe rows whose features were filed.
     snapshot: str | None = None
+    # A key inside one of these stretches is answered there, and is never routed.
+    exact: ExactSet = field(default_factory=ExactSet)
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -32,6 +35,10 @@ class Routing:
     @property
     def regions(self) -> int:
         return len(self.thresholds) + 1
+
+    def routed(self, rows: pa.Table) -> pa.Table:
+        """The rows that no exact stretch answers for."""
+        return rows.filter(~self.exact.covers(ints_of(rows.column(0)))) if self.exact else rows
 
     def region_of(self, scores: Ints) -> Ints:
         return np.searchsorted(self.thresholds, scores, side="right")

@@ -26,18 +26,16 @@ from lbf_spark.filter.learning.samples import (
 )
 from lbf_spark.filter.options import Options
 
-_MIN_NEGATIVES = 100
+MIN_NEGATIVES = 100
 _MIN_KEYS = 200  # Below this, one more region's header outweighs any saving.
 _TRAINING_ROWS = 120_000
 _CLASSIFIER_ROWS = 40_000  # Per class. Users' classifiers can be far slower than ours.
 _WORTHWHILE = 0.98  # A model also costs time at every probe, so a tie goes to the simpler.
 
 
-class Layout(NamedTuple):
-    """What the file will spend before any model or backup."""
-
+class Target(NamedTuple):
     shards: int
-    fixed_bytes: int
+    goal: Goal  # For one shard, before the model's bytes
 
 
 class _Trial(NamedTuple):
@@ -52,10 +50,10 @@ def wants_model(options: Options) -> bool:
     return options.model is not None and options.regions != 1
 
 
-def train(plain: Routing, samples: Samples, options: Options, layout: Layout) -> Routing:
+def train(plain: Routing, samples: Samples, options: Options, target: Target) -> Routing:
     """Add a model and regions to `plain`, if the user gave a classifier or one of ours pays."""
     negatives = samples.negatives
-    is_real = negatives is not None and len(negatives) >= _MIN_NEGATIVES
+    is_real = negatives is not None and len(negatives) >= MIN_NEGATIVES
     if not wants_model(options) or not len(samples.keys):
         return plain
     # With no real negatives every region is held to `fpr`, so no model could save a byte.
@@ -64,7 +62,7 @@ def train(plain: Routing, samples: Samples, options: Options, layout: Layout) ->
     if not is_real:
         made_up = made_up_negatives(samples.keys, plain.fields, _CLASSIFIER_ROWS)
         negatives = without(made_up, samples.keys, len(plain.keys))
-    bench = _Bench(plain, samples, negatives, options, layout)
+    bench = _Bench(plain, samples, negatives, options, target)
     if not len(bench.training_negatives) or not len(bench.judged_negatives):
         return plain
     routing = bench.with_classifier() if options.has_classifier else bench.with_best_model()
@@ -80,9 +78,9 @@ class _Bench:
         samples: Samples,
         negatives: pa.Table,
         options: Options,
-        layout: Layout,
+        target: Target,
     ):
-        self.layout = layout
+        self.target = target
         self.plain = plain
         self.options = options
         self.key_count = samples.key_count
@@ -140,19 +138,17 @@ class _Bench:
         return best.routing
 
     def _price(self, model: Model) -> _Trial:
-        options, shards = self.options, self.layout.shards
+        shards, goal = self.target
         model_bytes = len(model.packed) / shards
-        budget = None
-        if options.max_bytes:
-            budget = (options.max_bytes - self.layout.fixed_bytes) / shards - model_bytes
-        goal = Goal(options.target_fpr, options.cap, options.backup, budget)
+        if goal.budget is not None:
+            goal = replace(goal, budget=goal.budget - model_bytes)
         if model.terms:
             routing, keys = self._cut(model, goal, self.key_count / shards)
         else:
             routing, keys = self.plain, np.array([self.key_count / shards])
         shares = np.ones(1) if routing.shares is None else routing.shares
         excess, value = allocation.planned(goal, keys, shares)
-        return _Trial((excess, value + model_bytes * (budget is None)), routing)
+        return _Trial((excess, value + model_bytes * (goal.budget is None)), routing)
 
     def _cut(self, model: Model, goal: Goal, keys_per_shard: float) -> tuple[Routing, np.ndarray]:
         key_scores, negative_scores = map(model.score, (self.judged_keys, self.judged_negatives))

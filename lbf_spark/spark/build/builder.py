@@ -12,7 +12,9 @@ from pyspark.sql import functions as F
 
 from lbf_spark.display.progress import Progress
 from lbf_spark.errors import CannotFilter, LbfError, log
-from lbf_spark.filter.building import Recipe, learn
+from lbf_spark.filter.arrays import ints_of
+from lbf_spark.filter.building import Recipe, Source, keyed_price, learn
+from lbf_spark.filter.exact.cutting import may_be_dense
 from lbf_spark.filter.keys.encoding import Field, check_column_count
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.learning.samples import SAMPLE_ROWS, Samples, without
@@ -23,11 +25,12 @@ from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
 from lbf_spark.spark.build import sampling
-from lbf_spark.spark.build.filling import fill
+from lbf_spark.spark.build.filling import exact_stretches, fill
 from lbf_spark.spark.build.sampling import KeySample, Size, Traffic
 from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
-from lbf_spark.spark.frames.stability import Level, assess, can_pin
+from lbf_spark.spark.frames.stability import Level, assess
+from lbf_spark.spark.frames.statistics import SideStats
 
 COUNTING_SAMPLE_ROWS = 20_000  # Counts the distinct keys to about 1%.
 
@@ -35,10 +38,10 @@ COUNTING_SAMPLE_ROWS = 20_000  # Counts the distinct keys to about 1%.
 class BuildSide:
     """A frame of wire columns, and what has been learnt of it so far."""
 
-    def __init__(self, frame: DataFrame, plain: Routing, size: Size | None = None) -> None:
+    def __init__(self, frame: DataFrame, plain: Routing) -> None:
         self.frame = frame
         self.plain = plain
-        self._size = size
+        self._size: Size | None = None
         self._sample: KeySample | None = None
 
     @property
@@ -49,7 +52,7 @@ class BuildSide:
 
     @cached_property
     def _all_rows(self) -> KeySample:
-        return KeySample.whole(sampling.collect(self.frame, self.plain.fields))
+        return KeySample.whole(columns.collect(self.frame, self.plain.fields))
 
     def sample(self, traffic: Traffic | None = None, rows: int = COUNTING_SAMPLE_ROWS) -> KeySample:
         if self.size.fits_driver:
@@ -61,16 +64,14 @@ class BuildSide:
             )
         return self._sample
 
-    def read_from(self, pinned: DataFrame) -> BuildSide:
-        """The same side, pinned. Estimates carry over; keys that a filter will hold must not."""
-        side = BuildSide(pinned, self.plain, self._size)
-        if self._sample and not self._sample.is_whole:
-            side._sample = self._sample
-        return side
-
 
 def build_keys(
-    side: BuildSide, probe: DataFrame | None, options: Options, secret: Secret, progress: Progress
+    side: BuildSide,
+    probe: DataFrame | None,
+    options: Options,
+    secret: Secret,
+    progress: Progress,
+    source: Source = None,
 ) -> Structure:
     """`probe` is a frame of the same wire columns, to draw negatives from."""
     spark, plain = side.frame.sparkSession, side.plain
@@ -86,16 +87,21 @@ def build_keys(
         sample = side.sample(traffic, SAMPLE_ROWS) if learns else side.sample()
     if sample.is_whole:
         return build_local(
-            plain, sample.rows, traffic and traffic.rows, options, secret, progress.step
+            plain, sample.rows, traffic and traffic.rows, options, secret, progress.step, source
         )
-    routing = plain
+    negatives = traffic and without(traffic.rows, sample.members, len(plain.keys))
+    routing, key_count = plain, sample.key_count
+    price = keyed_price(plain, options, key_count, negatives)
+    if price and may_be_dense(ints_of(sample.rows.column(0)), price):
+        with progress.step("cut"):
+            exact, key_count = exact_stretches(side.frame, price)
+        routing = replace(plain, exact=exact)
     if learns:
         with progress.step("train"):
-            negatives = traffic and without(traffic.rows, sample.members, len(plain.keys))
-            routing = learn(plain, Samples(sample.rows, sample.key_count, negatives), options)
+            samples = Samples(routing.routed(sample.rows), key_count, negatives)
+            routing = learn(routing, samples, options, source)
     with progress.step("fill"), session.executor_errors():
-        recipe = Recipe.of(routing, options, sample.key_count)
-        return fill(side.frame, recipe, sample.key_count, secret)
+        return fill(side.frame, Recipe.of(routing, options, key_count, source), key_count, secret)
 
 
 def build_with_features(
@@ -107,7 +113,7 @@ def build_with_features(
     progress: Progress,
 ) -> Structure:
     """File each key under the features of every probe row that has it."""
-    snapshot.require_fixed(probe)
+    snapshot.require_repeatable(probe)
     sources = (columns.find(probe, name, "The probe") for name in options.features)
     features = tuple(source.feature_field() for source in sources)
     check_column_count(len(wires) + len(features))
@@ -131,6 +137,7 @@ def build(
     options: Options,
     secret: Secret,
     progress: Progress,
+    source: Source = None,
 ) -> Structure:
     if frame.isStreaming:
         raise CannotFilter("The build side is a stream, whose keys never end: use a static one.")
@@ -151,14 +158,17 @@ def build(
     fields = tuple(key.key_field() for key in keys)
     key_rows = columns.wire_frame(frame, list(map(columns.key_wire, keys, fields)), len(keys))
     stability = assess(frame)
-    if stability.level == Level.UNSTABLE:
+    if stability.level == Level.UNSTABLE and not session.is_connect(frame.sparkSession):
         log.warning(
             "The build side depends on %s, so reading it again may give keys that this filter "
-            "lacks; join through lbf.join(filter=...), which checks.",
+            "lacks; build from its localCheckpoint(), and join that.",
             stability.cause,
         )
-    if stability.level >= Level.UNKNOWN and can_pin(frame):
-        with progress.step("pin"):  # It is read three times, and may be costly or change.
+    can_keep = not session.is_connect(frame.sparkSession) or session.version(
+        frame.sparkSession
+    ) >= (4, 0)
+    if can_keep and (stability.level >= Level.LIVE or not SideStats.of(frame).is_scan):
+        with progress.step("read"):  # It is read three times, and may be costly or change.
             key_rows = key_rows.localCheckpoint()
     side = BuildSide(key_rows, Routing(fields))
     if probe is not None and options.features:
@@ -169,7 +179,7 @@ def build(
         negatives = columns.wire_frame(
             probe, list(map(_for_sampling, probe_keys, fields)), len(keys)
         )
-    return build_keys(side, negatives, options, secret, progress)
+    return build_keys(side, negatives, options, secret, progress, source)
 
 
 def _parsed_if_numeric(key: Typed, probe_key: Typed) -> Typed:

@@ -1,4 +1,4 @@
-"""Fill the backups on the executors. Only PRF outputs are shuffled; only shards come back."""
+"""Fill the backups on the executors. PRF outputs are shuffled, and only shards come back."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from lbf_spark.filter import backups, fileformat
-from lbf_spark.filter.building import Recipe
+from lbf_spark.filter.building import Recipe, shard_count
+from lbf_spark.filter.exact.cutting import KeyedPrice
+from lbf_spark.filter.exact.stretches import ExactSet
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.reader import Reader
 from lbf_spark.filter.structure import Structure
@@ -18,8 +20,26 @@ from lbf_spark.spark.build import worker
 from lbf_spark.spark.shipping import java, sealed_keys
 
 
+def exact_stretches(frame: DataFrame, price: KeyedPrice) -> tuple[ExactSet, int]:
+    """The stretches, and how many keys lie outside them. Each task cuts one range of keys."""
+    cut: Any = partial(worker.cut_stretches, price)
+    ranges = frame.repartitionByRange(shard_count(price.key_count), "c0")
+    parts = ranges.mapInArrow(cut, worker.STRETCH_SCHEMA).collect()
+    stretches = [each for part in parts for each in ExactSet.read(Reader(part[0])).stretches]
+    return ExactSet(sorted(stretches, key=lambda each: each.low)), sum(part[1] for part in parts)
+
+
 def fill(frame: DataFrame, recipe: Recipe, key_count: int, secret: Secret) -> Structure:
-    spark, keyring = frame.sparkSession, Keyring.derive(secret)
+    keyring = Keyring.derive(secret)
+    shards = _shards(frame, recipe.for_tasks(), key_count, secret, keyring) if key_count else {}
+    entries = [shards.get(shard) or recipe.build_shard([]) for shard in range(recipe.shards)]
+    return Structure.open(recipe.assemble(entries, keyring), keyring)
+
+
+def _shards(
+    frame: DataFrame, recipe: Recipe, key_count: int, secret: Secret, keyring: Keyring
+) -> dict[int, bytes]:
+    spark = frame.sparkSession
     in_java = not (
         session.is_connect(spark)
         or recipe.routing.model.drift
@@ -34,16 +54,19 @@ def fill(frame: DataFrame, recipe: Recipe, key_count: int, secret: Secret) -> St
         digests = frame.mapInArrow(digest, worker.DIGEST_SCHEMA)
     by_shard = digests.repartition(recipe.shards, "shard").sortWithinPartitions("shard", "region")
     build = _java_shards if in_java and _is_one_fuse(recipe, key_count) else _python_shards
-    shards = build(by_shard, recipe)
-    entries = [shards.get(shard) or recipe.build_shard([]) for shard in range(recipe.shards)]
-    return Structure.open(recipe.assemble(entries, keyring), keyring)
+    return build(by_shard, recipe)
 
 
 def _is_one_fuse(recipe: Recipe, key_count: int) -> bool:
     """Then a shard has no rates to allocate, which only Python can do."""
     goal = recipe.goal
     kind = backups.smallest(goal.backup, key_count // recipe.shards, goal.fpr)
-    return not recipe.routing.model.terms and goal.budget is None and kind is backups.Fuse
+    return (
+        recipe.routing.shares is None
+        and not recipe.routing.model.terms
+        and goal.budget is None
+        and kind is backups.Fuse
+    )
 
 
 def _mapped(frame: DataFrame, function: Any) -> DataFrame:
@@ -57,7 +80,7 @@ def _java_digests(
 ) -> DataFrame:
     routing = recipe.routing
     no_keys = [fileformat.entry(None, 0) * routing.regions] * recipe.shards
-    empty_filter = fileformat.write(routing, recipe.goal.cap, no_keys, keyring)
+    empty_filter = fileformat.write(routing, recipe.promises, no_keys, None, keyring)
     packets = _mapped(frame, java.new(frame.sparkSession, "Digester", empty_filter, ticket.text))
     place = "bigint(conv(hex(substring(value, 1, 4)), 16, 10))"
     return packets.selectExpr(

@@ -13,7 +13,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.filter.arrays import Ints
-from lbf_spark.filter.keys.encoding import Field, canonical, check_length
+from lbf_spark.filter.keys.encoding import Field, check_length
 from lbf_spark.filter.learning.samples import SAMPLE_ROWS
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
@@ -21,16 +21,6 @@ from lbf_spark.spark.frames import columns
 DRIVER_ROWS = 1_000_000  # Up to here, collecting beats starting Python workers and a shuffle.
 DRIVER_BYTES = 64 << 20
 _INLINE_HASHES = 8192
-
-
-def _rows(table: pa.Table | None, fields: Sequence[Field]) -> pa.Table:
-    if table is None:
-        return canonical([pa.array([], pa.binary() if f.is_bytes else pa.int64()) for f in fields])
-    return canonical(table.columns[: len(fields)])
-
-
-def collect(frame: DataFrame, fields: Sequence[Field]) -> pa.Table:
-    return _rows(session.to_arrow(frame), fields)
 
 
 def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) -> pa.Table:
@@ -41,7 +31,7 @@ def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) 
         if key.type == "string" and not field.is_text:
             key = columns.Typed(name, key.column.cast(field.type), field.type)
         wires.append(columns.key_wire(key, field))
-    return collect(columns.wire_frame(frame, wires, len(wires)).distinct(), fields)
+    return columns.collect(columns.wire_frame(frame, wires, len(wires)).distinct(), fields)
 
 
 def key_hash(keys: Sequence[Field], *salt: Column) -> Column:
@@ -89,7 +79,7 @@ class Traffic:
     @classmethod
     def of(cls, table: pa.Table | None, fields: Sequence[Field]) -> Traffic:
         hashes = np.empty(0, np.int64) if table is None else table.column(len(fields)).to_numpy()
-        return cls(_rows(table, fields), np.unique(hashes))
+        return cls(columns.rows_of(table, fields), np.unique(hashes))
 
 
 def uniform_traffic(frame: DataFrame, fields: Sequence[Field], key_count: int) -> Traffic:
@@ -126,10 +116,10 @@ def sample_keys(
     while True:
         picked = marked.withColumn("picked", draw < int(fraction * (1 << 40)))
         table = session.to_arrow(picked.where(F.col("picked") | F.col("member")).distinct())
-        sample = _rows(table and table.filter(table.column("picked")), fields)
+        sample = columns.rows_of(table and table.filter(table.column("picked")), fields)
         if len(sample) >= size.sample_fraction(rows) * size.rows / 8 or fraction == 1:
             return KeySample(
-                sample, round(len(sample) / fraction), _rows(table, fields), fraction == 1
+                sample, round(len(sample) / fraction), columns.rows_of(table, fields), fraction == 1
             )
         # Keys repeat a lot, so there are fewer than the rows suggested.
         wanted = size.sample_fraction(rows) * size.rows

@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from lbf_spark.filter.arrays import binary_column, bytes_of, ints_of
+from lbf_spark.filter.arrays import binary_column, bytes_of, ints_of, sorted_distinct
 from lbf_spark.filter.building import Recipe
+from lbf_spark.filter.exact.cutting import KeyedPrice, cut
 from lbf_spark.filter.keys.encoding import canonical
 from lbf_spark.filter.prf import Digests
 from lbf_spark.spark.shipping.sealed_keys import Ticket
 
 DIGEST_SCHEMA = "shard long, region long, digests binary"
+STRETCH_SCHEMA = "stretches binary, left long"
 SHARD_SCHEMA = "shard long, entries binary"
 _BUFFER_BYTES = 16 << 20
 _DIGESTS_PER_ROW = 256  # Keeps an Arrow batch of 10,000 such rows near 40 MB.
@@ -60,3 +62,14 @@ def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, int, Digests
         for start, end in itertools.pairwise([0, *changes, len(batch)]):
             blocks = data[offsets[start] : offsets[end]].view(np.uint64).reshape(-1, 2)
             yield int(shards[start]), int(regions[start]), Digests.from_blocks(blocks)
+
+
+def cut_stretches(price: KeyedPrice, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """One range of keys as exact stretches, with the count of keys that are left over."""
+    keys = np.empty(0, np.int64)
+    for table in _buffered(batches):
+        keys = sorted_distinct(np.append(keys, ints_of(table.column(0))))
+    exact = cut(keys, price)
+    yield pa.record_batch(
+        [[exact.to_bytes()], [len(keys) - exact.keys]], names=["stretches", "left"]
+    )

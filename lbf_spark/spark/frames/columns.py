@@ -8,11 +8,12 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
@@ -21,10 +22,12 @@ from lbf_spark.filter.keys.convert import NULL_BYTES, NULL_INTEGER
 from lbf_spark.filter.keys.encoding import (
     KEY_TYPE,
     Field,
+    canonical,
     check_column_count,
     decimal_shape,
     decimal_type,
 )
+from lbf_spark.spark import session
 
 INTEGER_DIGITS = {"tinyint": 3, "smallint": 5, "int": 10, "bigint": 19}
 _MICROS_PER_MINUTE = 60_000_000
@@ -37,8 +40,9 @@ class Typed:
     name: str
     column: Column
     type: str
-    # A column, at most widened: a predicate on it can't fail, and can reach the scan.
-    is_plain: bool = True
+    # A scan's own column, at most widened: a predicate on it can't fail or change meaning.
+    is_scanned: bool = False
+    failed: Column | None = None  # True where evaluating it raised, and `column` is NULL instead
 
     def key_field(self) -> Field:
         return Field(self.name, key_type(self.type))
@@ -49,6 +53,23 @@ class Typed:
             return Field(self.name, "double")
         is_text = self.type.startswith(("string", "char"))
         return Field(self.name, "string" if is_text else key_type(self.type))
+
+
+def tried(spark: SparkSession, key: Typed) -> Typed:
+    """Spark may move a filter below the step that removes the rows on which its key fails."""
+    if session.is_connect(spark) or key.is_scanned:
+        return key
+    attempt = session.jvm_of(spark).org.apache.spark.sql.catalyst.expressions.TryEval
+    value, is_null = (
+        session.column_of(spark, attempt(session.expression_of(spark, column)))
+        for column in (key.column, key.column.isNull())
+    )
+    return replace(key, column=value, failed=is_null.isNull())
+
+
+def or_failed(keys: Iterable[Typed], condition: Column) -> Column:
+    """Such a row passes, so that the query fails on it only if the plain one would."""
+    return any_of([*(key.failed for key in keys if key.failed is not None), condition])
 
 
 def quoted(name: str) -> str:
@@ -204,3 +225,13 @@ def wire_frame(frame: DataFrame, wires: Sequence[Column], key_count: int) -> Dat
     """Only the wire columns, named c0, c1 and so on, of the rows that have a whole key."""
     narrow = frame.select([wire.alias(f"c{i}") for i, wire in enumerate(wires)])
     return narrow.where(all_of(F.col(f"c{i}").isNotNull() for i in range(key_count)))
+
+
+def rows_of(table: pa.Table | None, fields: Sequence[Field]) -> pa.Table:
+    if table is None:
+        return canonical([pa.array([], pa.binary() if f.is_bytes else pa.int64()) for f in fields])
+    return canonical(table.columns[: len(fields)])
+
+
+def collect(frame: DataFrame, fields: Sequence[Field]) -> pa.Table:
+    return rows_of(session.to_arrow(frame), fields)

@@ -9,41 +9,38 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter
-from lbf_spark.spark.frames import new_files
 from lbf_spark.spark.frames.stability import Level, assess
-from lbf_spark.spark.session import explain
 
 
-def _cause_of_change(probe: DataFrame) -> str:
+def require_repeatable(probe: DataFrame) -> None:
     stability = assess(probe)
-    if stability.level == Level.FILES and "InMemoryRelation" in explain(probe, "simple"):
-        return "cached files, which a write refreshes"
-    return stability.cause if stability.level > Level.FILES else ""
-
-
-def require_fixed(probe: DataFrame) -> None:
-    if cause := _cause_of_change(probe):
+    if stability.level > Level.PER_QUERY or probe.isStreaming:
         raise CannotFilter(
-            f"With features the probe must not change, and it depends on {cause}: "
+            f"With features the probe must not change, and it depends on {stability.cause}: "
             "read it from files, or use probe.localCheckpoint()."
         )
 
 
-def watched(probe: DataFrame) -> DataFrame:
-    """Where Spark allows it, the probe fails if it is handed files written after this call."""
-    guarded = None if _cause_of_change(probe) else new_files.guarded(probe)
-    return probe if guarded is None else guarded
+def _summary(wire_rows: DataFrame) -> DataFrame:
+    row_hash = F.xxhash64(*wire_rows.columns).cast("decimal(38,0)")
+    total = F.pmod(F.coalesce(F.sum(row_hash), F.lit(0)), F.expr(f"{2**64}BD"))
+    return wire_rows.agg(F.count(F.lit(1)).alias("rows"), total.alias("total"))
 
 
 def fingerprint(wire_rows: DataFrame) -> str:
     """The same for the same keys and features, in any order and any files."""
-    row_hash = F.xxhash64(*wire_rows.columns).cast("decimal(38,0)")
-    count, total = wire_rows.agg(F.count(F.lit(1)), F.sum(row_hash)).collect()[0]
-    return f"{count}:{int(total or 0) % 2**64:016x}"
+    rows, total = _summary(wire_rows).collect()[0]
+    return f"{rows}:{int(total):016x}"
+
+
+def if_same(wire_rows: DataFrame, expected: str | None) -> DataFrame:
+    """One row if the fingerprint still holds when a query reads this, and else none."""
+    rows, total = str(expected).split(":")
+    return _summary(wire_rows).where(f"rows = {int(rows)} AND total = {int(total, 16)}BD")
 
 
 def require_same(probe: DataFrame, wire_rows: DataFrame, expected: str | None) -> None:
-    require_fixed(probe)
+    require_repeatable(probe)
     if fingerprint(wire_rows) != expected:
         raise CannotFilter(
             "This filter's features were learnt from another snapshot of the probe, and a changed "

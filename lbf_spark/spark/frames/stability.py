@@ -1,25 +1,25 @@
-"""Whether reading a DataFrame again gives the same rows, and pinning it when it may not."""
+"""Whether reading a DataFrame again gives the same rows. What is not listed here may not."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from lbf_spark.errors import CannotFilter
+from lbf_spark.jvm import pure_functions
 from lbf_spark.spark import session
 
 
 class Level(IntEnum):
-    FIXED = 0  # Provably the same rows, or a loud failure.
-    FILES = 1  # A fixed list of files, though something could rewrite one in place.
-    UNKNOWN = 2  # Nothing suggests a change and nothing rules one out.
-    LIVE = 3  # A source that is looked up again at each read.
-    UNSTABLE = 4  # The query itself can give other rows.
+    FIXED = 0  # The same rows at any time.
+    FILES = 1  # A list of files, which a write can refresh and something could rewrite.
+    PER_QUERY = 2  # Looked up for each query, and the same throughout it.
+    LIVE = 3  # A source that can change between two reads in one query.
+    UNSTABLE = 4  # A step that can give other rows from the same input.
 
 
 @dataclass(frozen=True, order=True)
@@ -28,140 +28,150 @@ class Stability:
     cause: str = ""
 
 
-_ROW_BY_ROW = {"Project", "Filter", "SubqueryAlias", "View", "Union", "Generate", "ResolvedHint"}
-_SAME_ROWS = {"Repartition", "RepartitionByExpression", "RebalancePartitions", "Sort", "Distinct"}
-_CONSTANT = {"Range", "LocalRelation", "OneRowRelation"}
-_PICKS_ROWS = {"GlobalLimit", "LocalLimit", "Offset", "Tail", "Sample"}
 _FILE_FORMATS = {"parquet", "orc", "json", "csv", "text", "avro"}
-_OPAQUE_PATTERNS = {"PYTHON_UDF": "a UDF", "SCALA_UDF": "a UDF", "CURRENT_LIKE": "the current time"}
-# Spark's writers put a UUID in each file name and never write to that name again.
-_WRITTEN_ONCE = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[^/]*$")
-_UNSTABLE_TEXT = re.compile(
-    r"\b(rand|randn|random|uuid|shuffle|monotonically_increasing_id|spark_partition_id"
-    r"|current_timestamp|current_date|now|UDF)\(|\b(GlobalLimit|Sample|Offset|Tail|\w+EvalPython)\b"
-)
+_SKIPS = ("ignoreMissingFiles", "ignoreCorruptFiles")
+_ORDER_FREE = {"min", "max", "count"}
+_LIVE = Stability(Level.LIVE, "a table, database or RDD that can change")
 
 
 def assess(frame: DataFrame) -> Stability:
     if session.is_connect(frame.sparkSession):
-        return _from_text(frame)
-    plan = frame._jdf.queryExecution().analyzed()
-    if cause := opaque_part(frame, plan):
-        return Stability(Level.UNSTABLE, cause)
-    worst = _walk(plan)
-    if worst.level == Level.FILES and _is_written_once(frame) and not _may_be_relisted(frame, plan):
-        return Stability(Level.FIXED)
-    return worst
-
-
-def opaque_part(frame: DataFrame, tree: Any) -> str:
-    """What in a Catalyst plan or expression may evaluate differently next time."""
-    if not tree.deterministic():
-        return "a nondeterministic expression"
-    patterns = session.jvm_of(frame.sparkSession).org.apache.spark.sql.catalyst.trees.TreePattern
-    for name, cause in _OPAQUE_PATTERNS.items():
-        if tree.containsPattern(patterns.withName(name)):
-            return cause
-    # These call user code too, or read the clock, and have no pattern of their own.
-    match = re.search(r"Hive\w+UDF|\b(now|reflect|java_method)\(", tree.toString())
-    return "a function that Spark can't see into" if match else ""
-
-
-def _walk(node: Any) -> Stability:
-    children = session.each(node.children())
-    name = node.nodeName()
-    if name in _PICKS_ROWS:
-        return Stability(Level.UNSTABLE, "a limit or a sample")
-    if not children and name not in _CONSTANT and name != "CTERelationRef":
-        return _source(node, name)
-    is_plain = name in _ROW_BY_ROW | _SAME_ROWS | _CONSTANT
-    own = Stability(Level.FIXED) if is_plain else Stability(Level.UNKNOWN, f"a {name} step")
-    subqueries = [
-        max(Stability(Level.UNKNOWN, "a subquery"), _walk(q))
-        for q in session.each(node.subqueries())
-    ]
-    return max([own, *subqueries, *map(_walk, children)])
-
-
-def _source(node: Any, name: str) -> Stability:
-    if name == "LogicalRDD":
-        is_saved = node.rdd().isCheckpointed()
-        return Stability(Level.FIXED) if is_saved else Stability(Level.UNKNOWN, "an RDD")
-    if name == "LogicalRelation" and node.catalogTable().isEmpty():
-        relation = node.relation()
-        if (
-            relation.getClass().getSimpleName() == "HadoopFsRelation"
-            and relation.location().getClass().getSimpleName() == "InMemoryFileIndex"
-            and relation.toString().lower() in _FILE_FORMATS
-        ):
-            options = relation.options().keys().mkString(",")
-            if re.search("ignore(missing|corrupt)", options, re.IGNORECASE):
-                return Stability(Level.UNKNOWN, "files that may be skipped")
-            return Stability(Level.FILES, "files")
-    return Stability(Level.LIVE, "a table or database that can change")
-
-
-def _may_be_relisted(frame: DataFrame, plan: Any) -> bool:
-    """A write to a path refreshes the file list of every cached plan, or view, that reads it."""
-    nothing_cached = frame.sparkSession._jsparkSession.sharedState().cacheManager().isEmpty()
-    return not nothing_cached or "View (" in plan.toString()
-
-
-def _is_written_once(frame: DataFrame) -> bool:
+        found = [
+            Stability(Level.PER_QUERY),
+            *map(_of_message, session.messages(session.proto(frame))),
+        ]
+    else:
+        found = list(_of_plan(session.analyzed(frame)))
     conf = frame.sparkSession.conf
-    if any(
-        conf.get(f"spark.sql.files.ignore{kind}Files") != "false" for kind in ("Missing", "Corrupt")
+    if max(found).level > Level.FIXED and any(
+        (conf.get(f"spark.sql.files.{name}") or "").lower() == "true" for name in _SKIPS
     ):
-        return False
-    scala = session.jvm_of(frame.sparkSession).scala
-    # `frame.inputFiles()` makes a call to the JVM for each file.
-    files = scala.Predef.genericWrapArray(frame._jdf.inputFiles()).mkString("\n")
-    return all(map(_WRITTEN_ONCE.search, files.splitlines()))
+        found.append(Stability(Level.LIVE, "files that may be skipped"))
+    return max(found)
 
 
-def _from_text(frame: DataFrame) -> Stability:
-    """Connect shows only a plan's text, which can reveal a change but never rule one out."""
-    text = session.explain(frame, "extended")
-    if _UNSTABLE_TEXT.search(text):
-        return Stability(Level.UNSTABLE, "a random, limited or user-defined step")
-    analysed = text.split("== Analyzed Logical Plan ==")[1].split("\n\n==")[0].splitlines()[2:]
-    steps = [line.lstrip(" :+-") for line in analysed if line.strip()]
-    names = {step.split()[0] for step in steps}
-    for step in steps:
-        is_files = re.match(rf"Relation \[.*\] ({'|'.join(_FILE_FORMATS)})$", step, re.IGNORECASE)
-        if re.match(r"\w*Relation", step) and not is_files and step.split()[0] not in _CONSTANT:
-            return Stability(Level.LIVE, "a table or database that can change")
-    if names <= _ROW_BY_ROW | _SAME_ROWS | _CONSTANT | {"Relation"}:
-        return Stability(Level.FILES, "a plan that Connect doesn't show in full")
-    return Stability(Level.UNKNOWN, "a plan that Connect doesn't show in full")
+def _words(text: str) -> set[str]:
+    return set(text.split())
 
 
-def can_pin(frame: DataFrame) -> bool:
-    spark = frame.sparkSession
-    return not session.is_connect(spark) or session.version(spark) >= (4, 0)
+def _unstable(cause: str) -> Stability:
+    return Stability(Level.UNSTABLE, cause)
 
 
-def pin(frame: DataFrame, other: DataFrame) -> DataFrame:
-    """The frame's rows, stored now. A lost block fails the query; a cache would recompute it.
+# Classic Spark: the analysed plan.
 
-    References such as `frame.id` still resolve, except those that `other` also answers to.
-    """
-    spark = frame.sparkSession
-    if not session.is_connect(spark):
-        # The dead branch keeps the original plan's identity; the optimiser removes it.
-        return frame.where(F.lit(False)).union(frame.localCheckpoint())
-    if not can_pin(frame):
-        raise CannotFilter("Spark Connect can pin a build side only from Spark 4: upgrade Spark.")
-    pinned: Any = frame.localCheckpoint()
-    for plan_id in _plan_ids(frame._plan) - _plan_ids(other._plan):
-        pinned = pinned.where(F.lit(True))
-        attribute = "_root_plan_id" if hasattr(pinned._plan, "_root_plan_id") else "_plan_id"
-        setattr(pinned._plan, attribute, plan_id)
-    result: DataFrame = pinned.where(F.lit(True))
-    return result
+_NODES = _words(
+    "Project Filter SubqueryAlias View Union Intersect Except Generate ResolvedHint Join "
+    "Aggregate Distinct Sort Repartition RepartitionByExpression RebalancePartitions "
+    "WithCTE CTERelationDef CTERelationRef Range LocalRelation OneRowRelation "
+    "ResolvedInlineTable"
+)
 
 
-def _plan_ids(plan: Any) -> set[int]:
-    """Connect resolves `frame.id` by the id of the plan that it was taken from."""
-    inputs = [getattr(plan, name, None) for name in ("_child", "left", "right")]
-    return {plan._plan_id}.union(*(_plan_ids(each) for each in inputs if each is not None))
+def _of_plan(node: Any) -> Iterator[Stability]:
+    name, children = node.nodeName(), session.each(node.children())
+    is_distinct = name == "Deduplicate" and node.keys().size() == node.output().size()
+    if name in _NODES or is_distinct:
+        cause = next(filter(None, map(impurity, session.each(node.expressions()))), "")
+        yield _unstable(cause) if cause else Stability(Level.FIXED)
+    else:
+        yield _unstable(f"a {name} step") if children else _of_source(node, name)
+    for child in children:
+        yield from _of_plan(child)
+
+
+def impurity(expression: Any) -> str:
+    """The part of a Catalyst expression that is not known to give the same value twice."""
+    kind = expression.getClass().getName()
+    if kind.endswith((".AttributeReference", ".Literal")):
+        return ""
+    name = expression.prettyName().lower()
+    if name == "sum":  # A sum of floats depends on the order of the rows.
+        is_pure = expression.dataType().typeName() != "double"
+    elif kind.endswith(".StaticInvoke"):
+        is_pure = expression.staticObject().getSimpleName() == "CharVarcharCodegenUtils"
+    else:
+        is_pure = name in pure_functions() | _ORDER_FREE | {"aggregateexpression"}
+    # A UDF goes by whatever name its author chose.
+    if not is_pure or not kind.startswith("org.apache.spark.sql.catalyst.") or "UD" in kind:
+        return f"the function {name}"
+    return next(filter(None, map(impurity, session.each(expression.children()))), "")
+
+
+def _of_source(node: Any, name: str) -> Stability:
+    if name == "LogicalRDD" and node.rdd().isCheckpointed():
+        return Stability(Level.FIXED)
+    if not is_files(node):
+        return _LIVE
+    files = node.relation()
+    if any(files.options().contains(spelt) for skip in _SKIPS for spelt in (skip, skip.lower())):
+        return Stability(Level.LIVE, "files that may be skipped")
+    if files.location().getClass().getSimpleName() != "InMemoryFileIndex":
+        return _LIVE  # A catalog is asked for its partitions at each scan.
+    return Stability(Level.FILES if node.catalogTable().isEmpty() else Level.PER_QUERY, "files")
+
+
+def is_files(leaf: Any) -> bool:
+    return bool(
+        leaf.nodeName() == "LogicalRelation"
+        and leaf.relation().getClass().getSimpleName() == "HadoopFsRelation"
+        and leaf.relation().toString().lower() in _FILE_FORMATS
+    )
+
+
+# Spark Connect: the plan's protobuf. A table's name or SQL text could stand for any query.
+
+_MESSAGES = {
+    "rel_type": _words(
+        "project filter with_columns with_columns_renamed to_df drop subquery_alias hint set_op "
+        "join aggregate sort repartition repartition_by_expression deduplicate read range "
+        "local_relation cached_local_relation chunked_cached_local_relation "
+        "cached_remote_relation"
+    ),
+    "expr_type": _words(
+        "literal unresolved_attribute unresolved_function expression_string unresolved_star "
+        "alias cast sort_order unresolved_extract_value"
+    ),
+}
+_SQL_TOKEN = re.compile(
+    r"""\s*(?:(?P<word>[^\W\d]\w*)(?P<call>\s*\()?|(?:`[^`]*`)+(?!\s*\()|'[^'\\]*'|\d[\w.]*"""
+    r"|(?!--|/\*)[-+*/%<>=!&|^~(),.\[\]])"
+)
+_BEFORE_A_BRACKET = {"then", "else", "as", "case"}
+_STARTS_A_QUERY = {"select", "from", "table", "values", "with", "map", "reduce", "over"}
+
+
+def _of_message(message: Any) -> Stability:
+    for group, allowed in _MESSAGES.items():
+        if group in message.DESCRIPTOR.oneofs_by_name:
+            kind = message.WhichOneof(group)
+            if kind not in allowed:
+                return _unstable(f"a {kind} step")
+    name = message.DESCRIPTOR.name
+    if name == "Read":
+        source = message.data_source
+        skips = {key.lower() for key in source.options} & {skip.lower() for skip in _SKIPS}
+        if message.HasField("named_table"):
+            return _unstable("a table, which on Connect may be any view")
+        if source.format.lower() not in _FILE_FORMATS or skips:
+            return _LIVE
+    if name == "Deduplicate" and not message.all_columns_as_keys:
+        return _unstable("dropDuplicates")
+    if name == "UnresolvedFunction":
+        is_known = message.function_name.lower() in pure_functions() | _ORDER_FREE
+        if not is_known or message.is_user_defined_function:
+            return _unstable(f"the function {message.function_name}")
+    if name == "ExpressionString" and not _is_pure_sql(message.expression):
+        return _unstable(f"the expression {message.expression!r}")
+    return Stability(Level.FIXED)
+
+
+def _is_pure_sql(text: str) -> bool:
+    """Only literals, names, operators and listed functions."""
+    at, text = 0, text.rstrip()
+    while token := _SQL_TOKEN.match(text, at):
+        word, at = (token["word"] or "").lower(), token.end()
+        is_unknown = token["call"] and word not in pure_functions() | _BEFORE_A_BRACKET
+        if is_unknown or word in _STARTS_A_QUERY:
+            return False
+    return at == len(text)

@@ -55,18 +55,18 @@ class Workload:
 
     def best_fpr(self) -> float:
         """Where one more bit a key, sent to every executor, costs what it saves in shuffle."""
-        sent = self.keys * 1.125 / 8 / math.log(2) * self._executors
+        sent = self.keys * 1.075 / 8 / math.log(2) * self._executors
         return min(DEFAULT_FPR, max(0.001, sent / max(self.dropped_rows * self.probe_width, 1)))
 
     def filter_bytes(self, fpr: float) -> int:
-        return round(self.keys * 1.125 * -math.log2(fpr) / 8)
+        return round(self.keys * 1.075 * -math.log2(fpr) / 8)
 
     def model_repays(self, fpr: float) -> bool:
         """A model may halve the filter, and needs a fair sample of the probe and time to train."""
         saved = self.filter_bytes(fpr) / 2 * self._executors * _SEND_PER_BYTE
         return saved > _TRAINING + self.probe_rows * 0.05
 
-    def repays(self, engine: str, builds: bool, pin_cost: float) -> bool:
-        cost = self.probe_rows * self.in_range * probe_cost(engine, self.probe_width) + pin_cost
+    def repays(self, engine: str, builds: bool, check_cost: float) -> bool:
+        cost = self.probe_rows * self.in_range * probe_cost(engine, self.probe_width) + check_cost
         cost += self.keys * _BUILD_PER_KEY * (1 if builds else 0.1)
         return self.dropped_rows * shuffle_cost(self.probe_width) > _MARGIN * cost

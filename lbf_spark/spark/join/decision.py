@@ -7,19 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pyspark.sql import DataFrame
-
 from lbf_spark.display.card import percent
 from lbf_spark.display.progress import Progress
 from lbf_spark.errors import CannotFilter, LbfError
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.options import Options
 from lbf_spark.spark import session
-from lbf_spark.spark.build import sampling
 from lbf_spark.spark.build.builder import BuildSide
 from lbf_spark.spark.build.sampling import Size
-from lbf_spark.spark.frames import columns, new_files
-from lbf_spark.spark.frames.stability import Level, assess, pin
+from lbf_spark.spark.frames import columns
+from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import SideStats, shuffled_sides
 from lbf_spark.spark.join import costs, key_ranges
 from lbf_spark.spark.join.probe_sample import Heads, partition_heads
@@ -39,22 +36,12 @@ class Candidate:
     """A way to filter the join, and the work already done on it."""
 
     roles: Roles
-    build: DataFrame
     side: BuildSide
-    is_fixed: bool
+    is_fixed: bool  # Otherwise the query itself must check that the filter still fits.
     options: Options
     reason: str = "Filtering is safe, and force=True."
-    is_pinned: bool = False
     heads: Heads | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
-
-    def fix(self, progress: Progress) -> None:
-        """Make sure that the filter and the join read the same build rows."""
-        if not self.is_fixed:
-            with progress.step("pin"):
-                self.build = pin(self.build, self.roles.probe)
-            self.side = self.side.read_from(self.roles.build_rows(self.build))
-            self.is_fixed = self.is_pinned = True
 
 
 class Planner:
@@ -115,22 +102,32 @@ class Planner:
         roles = request.spec.roles(side)
         if not request.force:
             self._check_plan(roles)
-        stability = assess(roles.build)
-        if roles.probe.isStreaming and stability.level >= Level.LIVE:
+        elif (
+            request.engine == "pandas" and not roles.probe.isStreaming and self._reads_ahead(roles)
+        ):
             raise CannotFilter(
-                f"The static side depends on {stability.cause} and is read again for each "
-                "micro-batch, so a filter would go stale."
+                "The probe is not shuffled, and a pandas UDF would upset input_file_name()."
             )
-        key_rows = BuildSide(roles.build_rows(roles.build), Routing(roles.fields))
-        fixed = new_files.guarded(roles.build) if stability.level == Level.FIXED else None
-        build = roles.build if fixed is None else fixed
-        candidate = Candidate(roles, build, key_rows, fixed is not None, request.options)
+        stability = assess(roles.build)
+        if stability.level > request.riskiest_source:
+            raise CannotFilter(
+                f"The build side depends on {stability.cause}, so the join could see keys that a "
+                "filter didn't: read it from files, or use its localCheckpoint() throughout."
+            )
+        side_rows = BuildSide(roles.build_rows(), Routing(roles.fields))
+        is_fixed = stability.level <= (Level.FILES if request.runs_at_once else Level.FIXED)
+        candidate = Candidate(roles, side_rows, is_fixed, request.options)
         self.last = candidate
         if not request.force:
             self._weigh(candidate)
         elif request.options.model == "auto" and not _asks_for_a_model(request.options):
-            candidate.options = replace(request.options, model=None)
+            candidate.options = replace(request.options, regions=1)
         return candidate
+
+    def _reads_ahead(self, roles: Roles) -> bool:
+        if self.request.is_prefilter or assess(roles.probe).level == Level.FIXED:
+            return False
+        return shuffled_sides(self.request.spec.plain) is None
 
     def _check_plan(self, roles: Roles) -> None:
         probe, build = self.stats(roles.side), self.stats(_other(roles.side))
@@ -162,14 +159,9 @@ class Planner:
 
     def _weigh(self, candidate: Candidate) -> None:
         roles, request = candidate.roles, self.request
-        probe, build = self.stats(roles.side), self.stats(_other(roles.side))
-        # A costly side is computed once, and a stored filter shows that this one is small.
-        pins_first = not build.is_scan or request.stored_keys <= sampling.DRIVER_ROWS
+        probe = self.stats(roles.side)
 
         def measure_build() -> Size:
-            # Pinning few rows is cheap, and their keys are then read once.
-            if pins_first or candidate.side.size.fits_driver:
-                candidate.fix(self.progress)
             if candidate.side.size.fits_driver:
                 candidate.side.sample()
             return candidate.side.size
@@ -186,7 +178,9 @@ class Planner:
         candidate.heads = heads
         match = heads.match_share(keys, probe.is_filtered) if heads else _UNSAMPLED_MATCH
         rows = probe.rows or max(1e7, _DWARFS * size.rows)
-        in_range = key_ranges.share_in_range(roles, keys, heads) if heads else 1.0
+        in_range = (
+            key_ranges.share_in_range(roles, keys, heads) if heads and candidate.is_fixed else 1.0
+        )
         work = costs.Workload(rows, probe.width, match, in_range, keys.key_count, self.cores)
         candidate.options = _tuned(request.options, work)
         candidate.estimates = {
@@ -198,8 +192,8 @@ class Planner:
         }
         if match >= costs.MOST_MATCH:
             raise NotWorthIt(f"Most rows match (about {percent(match)} of the {roles.side} side).")
-        pin_cost = 0 if candidate.is_fixed else size.rows * costs.shuffle_cost(build.width) / 2
-        if not work.repays(request.engine, request.stored is None, pin_cost):
+        check_cost = 0 if candidate.is_fixed else size.rows * costs.probe_cost(request.engine, 16)
+        if not work.repays(request.engine, request.stored is None, check_cost):
             raise NotWorthIt(f"On the {request.engine} engine a filter costs more than it saves.")
         candidate.reason = f"The {roles.side} side is shuffled and is much the larger."
         if heads:
@@ -219,4 +213,4 @@ def _tuned(options: Options, work: costs.Workload) -> Options:
     if options.fpr is None and options.max_bytes is None:
         options = replace(options, fpr=min(work.best_fpr(), options.cap))
     learns = _asks_for_a_model(options) or work.model_repays(options.target_fpr)
-    return replace(options, model=None) if options.model == "auto" and not learns else options
+    return replace(options, regions=1) if options.model == "auto" and not learns else options

@@ -14,12 +14,12 @@ from pyspark.sql import functions as F
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.frames.columns import Typed
-from lbf_spark.spark.frames.stability import opaque_part
+from lbf_spark.spark.frames.stability import impurity, is_files
 
 
 @dataclass(frozen=True)
 class Equality:
-    """`sides` are the left and right operands. Each also reads from its side once pinned."""
+    """`sides` are the left and right operands."""
 
     sides: tuple[Typed, Typed]
     null_safe: bool
@@ -36,7 +36,7 @@ def find_equalities(
 
 
 def _from_catalyst(left: DataFrame, right: DataFrame, joined: DataFrame) -> Iterator[Equality]:
-    join = joined._jdf.queryExecution().analyzed()
+    join = session.analyzed(joined)
     while join.nodeName() != "Join":
         join = join.children().head()
     if join.condition().isEmpty():
@@ -44,7 +44,7 @@ def _from_catalyst(left: DataFrame, right: DataFrame, joined: DataFrame) -> Iter
     sides = [_CatalystSide(left, join.left()), _CatalystSide(right, join.right())]
     for conjunct in _conjuncts(join.condition().get()):
         name = conjunct.nodeName()
-        if name not in ("EqualTo", "EqualNullSafe") or opaque_part(left, conjunct):
+        if name not in ("EqualTo", "EqualNullSafe") or impurity(conjunct):
             continue
         operands = [o.child() if _widens_float(o) else o for o in session.each(conjunct.children())]
         if any(map(_widens_float_inside, operands)):
@@ -81,7 +81,8 @@ class _CatalystSide:
 
     def __init__(self, frame: DataFrame, joined_plan: Any) -> None:
         self.spark = frame.sparkSession
-        self.original = frame._jdf.queryExecution().analyzed().output()
+        self.plan = session.analyzed(frame)
+        self.original = self.plan.output()
         self.joined = joined_plan
 
     def owns(self, operand: Any) -> bool:
@@ -90,7 +91,7 @@ class _CatalystSide:
             return False
         positions = map(self._position, session.each(references.toSeq()))
         is_visible = all(0 <= position < self.original.size() for position in positions)
-        return is_visible and "subquery" not in operand.toString()
+        return is_visible
 
     def _position(self, attribute: Any) -> int:
         expressions = session.jvm_of(self.spark).org.apache.spark.sql.catalyst.expressions
@@ -98,20 +99,35 @@ class _CatalystSide:
         return int(listed.indexOf(attribute.exprId()))
 
     def bind(self, operand: Any) -> tuple[Typed, str]:
-        sql = session.jvm_of(self.spark).org.apache.spark.sql
-        wrap = (
-            sql.classic.ExpressionUtils.column
-            if session.version(self.spark) >= (4, 0)
-            else sql.Column
-        )
         expression, text = self._rebound(operand)
-        name = operand.references().head().name()
-        kind = operand.dataType().simpleString()
-        is_widened = re.fullmatch(r"Cast\(#\d+\)", text) and (
-            sql.catalyst.expressions.Cast.canUpCast(operand.child().dataType(), operand.dataType())
-            and kind != "string"
-        )
-        return Typed(name, Column(wrap(expression)), kind, bool(text[0] == "#" or is_widened)), text
+        name, kind = operand.references().head().name(), operand.dataType().simpleString()
+        column = session.column_of(self.spark, expression)
+        return columns.tried(
+            self.spark, Typed(name, column, kind, self._is_scanned(expression))
+        ), text
+
+    def _is_scanned(self, expression: Any) -> bool:
+        """A database orders by its own rules, and Spark unwraps other casts from a predicate."""
+        if expression.nodeName() == "Cast":
+            wide, narrow = (
+                columns.INTEGER_DIGITS.get(each.dataType().simpleString(), 0)
+                for each in (expression, expression.child())
+            )
+            return 0 < narrow <= wide and self._is_scanned(expression.child())
+        node = self.plan
+        while True:
+            if expression.nodeName() == "Alias":
+                expression = expression.child()
+            elif expression.nodeName() != "AttributeReference":
+                return False
+            elif node.nodeName() == "Project":
+                named = session.each(node.projectList())
+                expression = next(e for e in named if e.exprId().equals(expression.exprId()))
+                node = node.child()
+            elif node.nodeName() in ("Filter", "SubqueryAlias", "View", "ResolvedHint"):
+                node = node.child()
+            else:
+                return is_files(node) or node.nodeName() in ("Range", "LocalRelation")
 
     def _rebound(self, node: Any) -> tuple[Any, str]:
         name = node.nodeName()
@@ -134,11 +150,10 @@ def _from_client(left: DataFrame, right: DataFrame, on: Any) -> Iterator[Equalit
             )
             yield from _coerced(left, right, pair, null_safe=False)
         return
-    # An expression may hide a cast from float, which is unsafe: see _widens_float.
-    has_floats = any("float" in kind for _, kind in left.dtypes + right.dtypes)
 
+    # Connect has no way to catch an expression's errors, so only columns are compared.
     def is_usable(node: Any) -> bool:
-        return type(node).__name__ == "ColumnReference" if has_floats else _is_pure(node)
+        return type(node).__name__ == "ColumnReference"
 
     pending = [] if on is None else [on._expr]
     while pending:
@@ -156,22 +171,12 @@ def _from_client(left: DataFrame, right: DataFrame, on: Any) -> Iterator[Equalit
                     yield from _coerced(left, right, (first[0], second[1]), function == "<=>")
 
 
-def _is_pure(node: Any) -> bool:
-    kind = type(node).__name__
-    if kind == "CastExpression":
-        return _is_pure(node._expr)
-    if kind == "UnresolvedFunction":  # One with no arguments reads the clock or the session.
-        return bool(node._args) and all(map(_is_pure, node._args))
-    return kind in ("ColumnReference", "LiteralExpression")
-
-
 def _typed_in(frame: DataFrame, operand: Column) -> Typed | None:
     try:
         (field,) = frame.select(operand).schema.fields
     except AnalysisException:
         return None
-    is_column = type(operand._expr).__name__ == "ColumnReference"
-    return Typed(field.name, operand, columns.declared_type(field), is_column)
+    return Typed(field.name, operand, columns.declared_type(field))
 
 
 def _coerced(
@@ -196,9 +201,11 @@ def _rewrapped(text: str, operand: Typed) -> Typed | None:
     if cast and (inner := _rewrapped(cast[1], operand)):
         if (inner.type, cast[2]) == ("float", "double"):
             return inner
-        is_plain = inner.is_plain and inner.type in (*columns.INTEGER_DIGITS, "date")
-        return Typed(inner.name, inner.column.cast(cast[2]), cast[2], is_plain)
+        if not hasattr(type(inner.column), "try_cast"):  # Before Spark 4
+            return None
+        value = inner.column.try_cast(cast[2])
+        return Typed(inner.name, value, cast[2], failed=value.isNull() & operand.column.isNotNull())
     pad = re.fullmatch(r"rpad\((.+), (\d+),  \)", text)
     if pad and (inner := _rewrapped(pad[1], operand)):
-        return Typed(inner.name, F.rpad(inner.column, int(pad[2]), " "), "string", is_plain=False)
+        return Typed(inner.name, F.rpad(inner.column, int(pad[2]), " "), "string")
     return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from lbf_spark.display.progress import Progress
 from lbf_spark.errors import CannotFilter, log
@@ -15,6 +16,7 @@ from lbf_spark.spark.join import key_ranges
 from lbf_spark.spark.join.decision import Candidate
 from lbf_spark.spark.join.request import Request
 from lbf_spark.spark.probe.deployment import Deployment, keep_where
+from lbf_spark.spark.probe.engines import Engine
 
 
 class Pruning:
@@ -24,21 +26,36 @@ class Pruning:
         self._request, self._candidate, self._progress = request, candidate, progress
         self.notes: list[str] = []
         self.spans: dict[int, list[key_ranges.Span]] = {}
-        candidate.fix(progress)
         roles, probe = candidate.roles, candidate.roles.probe
         stored_features = request.stored and request.stored.structure.routing.features
-        if stored_features or candidate.options.features:
-            probe = snapshot.watched(probe)
+        if (stored_features or candidate.options.features) and not candidate.is_fixed:
+            # Read once, so that the keys that are filed are the keys that are fingerprinted.
+            candidate.side = BuildSide(candidate.side.frame.localCheckpoint(), candidate.side.plain)
         self.deployment, wires = self._reused() or self._built(count)
         # Pushed below a watermark, a predicate would change which rows count as late.
-        if not probe.isStreaming:
+        if candidate.is_fixed and not probe.isStreaming:
             with progress.step("ranges"):
                 self.spans = key_ranges.key_spans(roles, candidate.side, candidate.heads)
             if self.spans:
                 probe = probe.where(key_ranges.predicate(roles, self.spans))
         with progress.step("ship"):
             self.engine = self.deployment.engine(probe.sparkSession, request.wanted_engine)
-        self.probe: DataFrame = keep_where(probe, roles.or_null(self.engine.test(wires)))
+        checks = self.deployment.probe_checks(roles.probe, wires)
+        if not candidate.is_fixed:
+            checks.append(self._if_covered())
+        self.probe: DataFrame = keep_where(probe, roles.or_null(self.engine.test(wires)), checks)
+
+    def _if_covered(self) -> DataFrame:
+        """One row if the filter holds the build side as the query itself reads it."""
+        keys = self._candidate.roles.build_rows()
+        if self.deployment.structure.routing.features:
+            return snapshot.if_same(keys, snapshot.fingerprint(self._candidate.side.frame))
+        return self._missing(self.engine, keys).where("missing = 0")
+
+    @staticmethod
+    def _missing(engine: Engine, rows: DataFrame) -> DataFrame:
+        held = engine.test([F.col(name) for name in rows.columns], counted=False)
+        return rows.select(held.alias("held")).agg(F.count_if(~F.col("held")).alias("missing"))
 
     def _note(self, change: str, refusal: CannotFilter) -> None:
         self.notes.append(f"{change} {refusal}")
@@ -68,12 +85,8 @@ class Pruning:
         if side.size.fits_driver:
             is_covered = bool(stored.structure.test(side.sample().rows).all())
         else:
-            # A copy, so that this pass stays out of the filter's metrics.
-            checker = Deployment(stored.structure, stored.secret, count=False)
-            engine = checker.engine(side.frame.sparkSession, self._request.wanted_engine)
-            is_held = engine.test([side.frame[name] for name in side.frame.columns])
-            is_covered = side.frame.where(~is_held).count() == 0
-            checker.release()
+            engine = stored.engine(side.frame.sparkSession, self._request.wanted_engine)
+            is_covered = self._missing(engine, side.frame).collect()[0][0] == 0
         if not is_covered:
             raise CannotFilter("It is stale: the build side has keys that it lacks.")
 
@@ -82,7 +95,7 @@ class Pruning:
         probe, wires, secret = roles.probe, roles.probe_wires(), self._request.secret
         if options.features:
             try:
-                snapshot.require_fixed(probe)
+                snapshot.require_repeatable(probe)
             except CannotFilter as refusal:
                 self._note("The features were left out.", refusal)
                 options = replace(options, features=())

@@ -7,8 +7,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -21,11 +19,10 @@ from lbf_spark.spark.frames import columns
 from lbf_spark.spark.join.probe_sample import Heads
 from lbf_spark.spark.join.sides import Roles
 
-Span = tuple[int, int] | tuple[str, str]
+Span = tuple[int, int]
 
 _MOST_SPANS = 8
 _MIN_GAP_SHARE = 0.02
-_MAX_TEXT_BYTES = 64
 # Dates and times get predicates only from 1900 to 9999, where no calendar is rebased.
 _DAYS = (-25_567, 2_932_896)
 _LIMITS = {
@@ -42,11 +39,10 @@ def key_spans(roles: Roles, side: BuildSide, heads: Heads | None) -> dict[int, l
     for position, spans in _sampled_spans(roles, sample):
         if heads and _share_inside(spans, heads.likely_values(position), 0) > 0.95:
             continue  # A pushed predicate slows the scan even when it skips nothing.
-        if limits := _LIMITS.get(roles.fields[position].type):
-            spans = spans if sample.is_whole else _widened(side, position, spans)
-            if not spans or int(spans[0][0]) < limits[0] or int(spans[-1][1]) > limits[1]:
-                continue
-        found[position] = spans
+        lowest, highest = _LIMITS[roles.fields[position].type]
+        spans = spans if sample.is_whole else _widened(side, position, spans)
+        if spans and lowest <= spans[0][0] and spans[-1][1] <= highest:
+            found[position] = spans
     return found
 
 
@@ -57,23 +53,18 @@ def share_in_range(roles: Roles, sample: KeySample, heads: Heads) -> float:
 
 
 def _sampled_spans(roles: Roles, sample: KeySample) -> Iterator[tuple[int, list[Span]]]:
-    """Floats have none: NaN and -0.0 are ordered differently by Spark and by file statistics."""
+    """Text and floats have none, since catalogs and file statistics order them in other ways."""
     for position, (key, field) in enumerate(zip(roles.probe_keys, roles.fields, strict=True)):
         column = sample.rows.column(position)
-        # Spark would pad the literals for CHAR, and rescale them for a decimal.
-        if not len(column) or not key.is_plain or key.type.startswith(("char", "decimal")):
-            continue
-        if field.type in _LIMITS:
+        # Spark would rescale the literals for a decimal.
+        if len(column) and key.is_scanned and field.type in _LIMITS and "decimal" not in key.type:
             yield position, _spans(np.sort(ints_of(column)))
-        elif field.type == "string" and sample.is_whole and (spans := _text_spans(column)):
-            yield position, spans
 
 
 def _share_inside(spans: list[Span], values: NDArray[Any] | None, if_unknown: float) -> float:
     if values is None:
         return if_unknown
-    bounds = [[end.encode() if isinstance(end, str) else end for end in span] for span in spans]
-    return float(sum(np.mean((values >= low) & (values <= high)) for low, high in bounds))
+    return float(sum(np.mean((values >= low) & (values <= high)) for low, high in spans))
 
 
 def _spans(ordered: Ints) -> list[Span]:
@@ -88,23 +79,10 @@ def _spans(ordered: Ints) -> list[Span]:
 def _widened(side: BuildSide, position: int, guessed: list[Span]) -> list[Span]:
     """A sample only suggests where the gaps are. Ask all the keys for the true bounds."""
     key = F.col(f"c{position}")
-    middles = [(int(a[1]) + int(b[0])) // 2 for a, b in pairwise(guessed)]
+    middles = [(a[1] + b[0]) // 2 for a, b in pairwise(guessed)]
     cell = sum(((key > middle).cast("int") for middle in middles), F.lit(0))
     bounds = side.frame.groupBy(cell.alias("cell")).agg(F.min(key), F.max(key)).collect()
     return sorted((low, high) for _, low, high in bounds)
-
-
-def _text_spans(column: pa.ChunkedArray) -> list[Span]:
-    few = pc.unique(column.slice(0, 1000))
-    if len(few) <= _MOST_SPANS and len(few := pc.unique(column)) <= _MOST_SPANS:
-        pairs = [(value, value) for value in sorted(few.to_pylist())]
-    else:
-        pairs = [tuple(pc.min_max(column).as_py().values())]
-    try:
-        fits = all(len(value) <= _MAX_TEXT_BYTES for pair in pairs for value in pair)
-        return [(low.decode(), high.decode()) for low, high in pairs] if fits else []
-    except UnicodeDecodeError:
-        return []
 
 
 def predicate(roles: Roles, spans: dict[int, list[Span]]) -> Column:
@@ -120,6 +98,6 @@ def predicate(roles: Roles, spans: dict[int, list[Span]]) -> Column:
     return columns.all_of(conditions)
 
 
-def _literal(value: int | str, field: Field) -> Column:
+def _literal(value: int, field: Field) -> Column:
     convert = {"date": F.date_from_unix_date, "timestamp": F.timestamp_micros}.get(field.type)
     return convert(F.lit(value)) if convert else F.lit(value)

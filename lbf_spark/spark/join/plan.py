@@ -3,46 +3,43 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
 
 from lbf_spark.display.card import Card, percent, size_text
-from lbf_spark.display.report import Metrics, Report
+from lbf_spark.display.metrics import Metrics
+from lbf_spark.display.report import Report
 from lbf_spark.errors import CannotFilter, LbfError, log
 from lbf_spark.spark import session
-from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import row_width
 from lbf_spark.spark.join.decision import Candidate, NotWorthIt, Planner
 from lbf_spark.spark.join.filtering import Pruning
 from lbf_spark.spark.join.request import Request
-
-# Errors in evaluating a key. The plain join may filter such rows out first, and succeed.
-_BAD_VALUE = re.compile(
-    r"\[(CAST_\w+|\w*OVERFLOW\w*|DIVIDE_BY_ZERO|NUMERIC_VALUE_OUT\w+|CANNOT_PARSE\w+"
-    r"|INVALID_ARRAY_INDEX\w*|USER_RAISED_EXCEPTION)"
-)
+from lbf_spark.spark.plugin import explaining, loading
 
 
 @contextmanager
-def _bad_values_refused() -> Iterator[None]:
+def _failures_refused() -> Iterator[None]:
+    """The plain join may never read the row that failed here. If it does, it fails by itself."""
     try:
         with session.executor_errors():
             yield
     except LbfError:
         raise
     except Exception as error:
-        if match := _BAD_VALUE.search(str(error)):
-            raise CannotFilter(f"Reading the keys failed with {match[1]}: clean them.") from error
-        raise
+        raise CannotFilter(f"Reading the keys failed: {session.gist(error)}.") from error
+
+
+def _log_refusal(reason: object, is_unsafe: bool) -> None:
+    log.log(logging.WARNING if is_unsafe else logging.INFO, "Running the plain join. %s", reason)
 
 
 class JoinPlan:
-    """What `lbf.join` would do. `decision` is "filter" or "plain", and `reason` says why.
+    """A join through a filter built beforehand. `decision` is "filter" or "plain"; see `reason`.
 
     Example:
         >>> plan = lbf.plan_join(lineitem, orders, "order_id")
@@ -59,7 +56,7 @@ class JoinPlan:
         self._pruning: Pruning | None = None
         self._result: DataFrame | None = None
         try:
-            with _bad_values_refused():
+            with _failures_refused():
                 self._candidate = self._planner.choose()
             self.reason = self._candidate.reason
         except (CannotFilter, NotWorthIt) as refusal:
@@ -67,8 +64,7 @@ class JoinPlan:
 
     def _step_aside(self, refusal: LbfError) -> None:
         self.reason, self._candidate, self._pruning = str(refusal), None, None
-        level = logging.INFO if isinstance(refusal, NotWorthIt) else logging.WARNING
-        log.log(level, "Running the plain join. %s", refusal)
+        _log_refusal(refusal, not isinstance(refusal, NotWorthIt))
 
     @property
     def decision(self) -> str:
@@ -96,18 +92,15 @@ class JoinPlan:
         return self._result
 
     def _joined(self) -> DataFrame:
-        spec, candidate, last = self._request.spec, self._candidate, self._planner.last
+        spec, candidate = self._request.spec, self._candidate
         if candidate:
             try:
-                with _bad_values_refused():
+                with _failures_refused():
                     self._pruning = Pruning(self._request, candidate, self._progress, self._count)
                 self.reason = " ".join([self.reason, *self._pruning.notes])
-                return spec.checked_join(candidate.roles.side, self._pruning.probe, candidate.build)
+                return spec.checked_join(candidate.roles.side, self._pruning.probe)
             except CannotFilter as refusal:
                 self._step_aside(refusal)
-        elif last and last.is_pinned:  # Already computed, so not again.
-            with suppress(CannotFilter):
-                return spec.checked_join(last.roles.side, last.roles.probe, last.build)
         return spec.plain
 
     @property
@@ -122,7 +115,8 @@ class JoinPlan:
         """Rows tested and kept by the actions run so far. None on Spark Connect."""
         if self._pruning is None:
             return None
-        return Metrics.of(self._pruning.deployment.counts(), row_width(self._pruning.probe))
+        deployment = self._pruning.deployment
+        return Metrics.of(deployment.structure, deployment.counts(), row_width(self._pruning.probe))
 
     def to_dict(self) -> dict[str, Any]:
         report, metrics = self.report, self.metrics
@@ -154,15 +148,20 @@ class JoinPlan:
         return self._card().html()
 
 
+def join(request: Request) -> DataFrame:
+    plain = request.spec.plain
+    if not request.suits_plugin or plain.isStreaming or loading.obstacle(plain.sparkSession):
+        return JoinPlan(request, count=False).run()
+    joined = loading.requested(plain, request.force, request.prune)
+    with suppress(Exception):  # A query that can't be planned fails at its action, as it would.
+        for seen in explaining.explain(joined).joins[-1:]:
+            if seen.reason:
+                _log_refusal(seen.reason, seen.is_unsafe)
+    return joined
+
+
 def prefilter(request: Request) -> DataFrame:
-    stability = assess(request.spec.frames["right"])
-    if stability.level == Level.UNSTABLE:
-        raise CannotFilter(
-            f"The build side depends on {stability.cause}, so your join could see keys that the "
-            "filter didn't: use lbf.join, or pass build.localCheckpoint() here and to the join."
-        )
+    request = replace(request, is_prefilter=True)
     progress = session.progress(request.spec.plain.sparkSession)
-    with _bad_values_refused():
-        candidate = Planner(request, progress).choose()
-        candidate.is_fixed = True  # The caller joins the original, which no pin of ours can hold.
-        return Pruning(request, candidate, progress, count=False).probe
+    with _failures_refused():
+        return Pruning(request, Planner(request, progress).choose(), progress, count=False).probe

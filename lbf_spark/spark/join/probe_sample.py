@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from lbf_spark.filter.arrays import ints_of
+from lbf_spark.filter.keys.convert import wire_type
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.samples import distinct, without
 from lbf_spark.spark import session
@@ -76,22 +80,18 @@ def partition_heads(frame: DataFrame, fields: Sequence[Field], rows: float | Non
         table = session.to_arrow(hashed.limit(_HEAD_ROWS * 4))
         return Heads(Traffic.of(table, fields), (len(table),), 1, rows) if table else None
 
-    from pyspark.sql.pandas.types import to_arrow_schema
-
     # A limit is a global limit over a per-partition one. Only the second is wanted.
-    per_partition = hashed.limit(_HEAD_ROWS)._jdf.queryExecution().analyzed().child()
-    jvm = session.jvm_of(spark)
-    sql = jvm.org.apache.spark.sql
-    dataset = sql.classic.Dataset if session.version(spark) >= (4, 0) else sql.Dataset
-    rdd = dataset.ofRows(spark._jsparkSession, per_partition).toArrowBatchRdd().toJavaRDD()
+    per_partition = session.frame_of(spark, session.analyzed(hashed.limit(_HEAD_ROWS)).child())
+    # Pickled rows say what they are. Spark's bare Arrow batches would need their schema guessed.
+    rdd = per_partition.select("*", F.spark_partition_id())._jdf.javaToPython()
     partitions = rdd.getNumPartitions()
     chosen = np.unique(np.linspace(0, partitions - 1, min(partitions, _HEADS)).astype(int)).tolist()
-    schema = to_arrow_schema(hashed.schema)
-    batches = [
-        pa.ipc.read_record_batch(pa.py_buffer(batch), schema)
-        for batch in session.collect_partitions(spark, rdd, chosen)
-    ]
-    if not batches:
+    pickles = session.collect_partitions(spark, rdd, chosen)
+    sampled = [row for each in pickles for row in pickle.loads(each)]
+    if not sampled:
         return None
-    traffic = Traffic.of(pa.Table.from_batches(batches), fields)
-    return Heads(traffic, tuple(map(len, batches)), partitions, rows)
+    *values, hashes, origins = zip(*sampled, strict=True)
+    arrays = [pa.array(column, wire_type(f)) for column, f in zip(values, fields, strict=True)]
+    table = pa.table([*arrays, pa.array(hashes)], names=hashed.columns)
+    lengths = tuple(len(list(run)) for _, run in groupby(origins))
+    return Heads(Traffic.of(table, fields), lengths, partitions, rows)

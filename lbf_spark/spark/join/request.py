@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,14 @@ from typing import Any
 from lbf_spark.filter.options import Options, check_choice, from_text
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
+from lbf_spark.spark.frames.stability import Level
 from lbf_spark.spark.join.sides import SIDES, JoinSpec
 from lbf_spark.spark.probe import engines
 from lbf_spark.spark.probe.deployment import Deployment
 from lbf_spark.spark.shipping.secrets import read_secret
 
 _DEFAULTS = {"prune": "auto", "force": False, "engine": "auto"}
+_BUILT_ONLY = {"max_bytes", "model", "regions", "backup", "features", "growth"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Request:
     wanted_engine: str
     engine: str  # The one at hand
     stored: Deployment | None
+    suits_plugin: bool  # It asks for nothing that only a built filter has.
+    is_prefilter: bool = False
+    runs_at_once: bool = False  # In a job, where nothing can refresh a list of files
 
     @classmethod
     def of(cls, spec: JoinSpec, arguments: Mapping[str, Any], stored: Deployment | None) -> Request:
@@ -44,10 +48,11 @@ class Request:
         )
         needs_python = bool(stored and stored.structure.routing.model.drift)
         engine = engines.choose(spark, wanted, needs_python).name
-        return cls(spec, options, secret, prune, bool(force), wanted, engine, stored)
+        given = {k for k, v in arguments.items() if v is not None or k == "model"} - {*_DEFAULTS}
+        suits_plugin = not (stored or given or _BUILT_ONLY & {*conf} or wanted == "pandas")
+        return cls(spec, options, secret, prune, bool(force), wanted, engine, stored, suits_plugin)
 
     @property
-    def stored_keys(self) -> float:
-        if self.stored is None:
-            return math.inf
-        return sum(entry.keys for shard in self.stored.structure.entries for entry in shard)
+    def riskiest_source(self) -> Level:
+        """`prefilter` trusts its caller not to write to a source while the query runs."""
+        return Level.LIVE if self.is_prefilter else Level.PER_QUERY

@@ -47,9 +47,9 @@ class Roles:
     def probe_wires(self) -> list[Column]:
         return list(map(columns.key_wire, self.probe_keys, self.fields))
 
-    def build_rows(self, build: DataFrame) -> DataFrame:
+    def build_rows(self) -> DataFrame:
         wires = list(map(columns.key_wire, self.build_keys, self.fields))
-        return columns.wire_frame(build, wires, len(wires))
+        return columns.wire_frame(self.build, wires, len(wires))
 
     def or_null(self, condition: Column) -> Column:
         """Under `<=>` a NULL can match, and no filter holds one, so such a row always passes."""
@@ -58,7 +58,7 @@ class Roles:
             for key, safe in zip(self.probe_keys, self.null_safe, strict=True)
             if safe
         ]
-        return columns.any_of([*nulls, condition])
+        return columns.or_failed(self.probe_keys, columns.any_of([*nulls, condition]))
 
 
 class JoinSpec:
@@ -82,9 +82,9 @@ class JoinSpec:
             self.schema = self.plain.schema
         self._equalities: list[Equality] | None = None
 
-    def checked_join(self, side: str, probe: DataFrame, build: DataFrame) -> DataFrame:
-        """The join of altered sides, if Spark reads its condition as it read the plain one's."""
-        left, right = (probe, build) if side == "left" else (build, probe)
+    def checked_join(self, side: str, probe: DataFrame) -> DataFrame:
+        """The join with one side filtered, if Spark reads its condition as it read it before."""
+        left, right = (self.frames | {side: probe}).values()
         try:
             joined = left.join(right, self.on, self.how)
             is_same = joined.schema == self.schema
@@ -111,6 +111,11 @@ class JoinSpec:
         probe, build = self.frames[side], self.frames[SIDES[1 - probe_at]]
         if build.isStreaming:
             raise CannotFilter("The build side is a stream, whose keys never end.")
+        if session.is_connect(probe.sparkSession) and _computes_after_a_join(probe):
+            raise CannotFilter(
+                f"The {side} side computes a column after a join, and over Connect a filter could "
+                "evaluate it on rows that the join removes."
+            )
         usable, fields = [], []
         refusal = CannotFilter("The condition has no equality between the two sides to filter on.")
         # Any subset of the equalities is safe to filter on.
@@ -129,6 +134,18 @@ class JoinSpec:
         return Roles(
             side, probe, build, probe_keys, build_keys, tuple(fields), [e.null_safe for e in usable]
         )
+
+
+def _computes_after_a_join(frame: DataFrame) -> bool:
+    def holds(message: Any, *kinds: str) -> bool:
+        return any(inner.DESCRIPTOR.name in kinds for inner in session.messages(message))
+
+    return any(
+        holds(step.input, "Join")
+        and any(holds(part, "Alias", "ExpressionString") for part in getattr(step, parts))
+        for step in session.messages(session.proto(frame))
+        if (parts := {"Project": "expressions", "WithColumns": "aliases"}.get(step.DESCRIPTOR.name))
+    )
 
 
 def _pairs(left: DataFrame, right: DataFrame, on: dict[str, str]) -> Column:

@@ -6,29 +6,39 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter, LbfError
+from lbf_spark.filter.arrays import Ints
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
+from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import row_width
 from lbf_spark.spark.probe import engines
 from lbf_spark.spark.probe.engines import Engine, JvmEngine, PandasEngine
 
 
-def keep_where(frame: DataFrame, condition: Column) -> DataFrame:
+def keep_where(frame: DataFrame, condition: Column, checks: Sequence[DataFrame] = ()) -> DataFrame:
     """Like `where`, for a condition that is never NULL, but opaque to the optimiser.
 
     Spark copies a deterministic filter across a join, to run on the build side too, and pushes
     nothing below a nondeterministic one. An anti join against one constant row has neither fault,
     shuffles nothing, and compiles to the same loop as a filter.
+
+    Each of `checks` has one row or none. If one has none when the query runs, nothing is dropped.
     """
     one_row = frame.sparkSession.sql("SELECT * FROM VALUES (true) AS lbf(lbf_one_row)")
-    return frame.join(F.broadcast(one_row), ~condition, "left_anti")
+    for check in checks:
+        one_row = one_row.crossJoin(session.fresh_copy(check).select())
+    kept = frame.join(F.broadcast(one_row), ~condition, "left_anti")
+    hint = session.join_hint(frame)  # This join takes the hint that was meant for the next.
+    return kept.hint(hint) if hint else kept
 
 
 class Deployment:
@@ -63,18 +73,47 @@ class Deployment:
             )
         return wires
 
+    def probe_checks(self, probe: DataFrame, wires: Sequence[Column]) -> list[DataFrame]:
+        """The probe's files could be rewritten before the query runs."""
+        routing = self.structure.routing
+        if not routing.features or assess(probe).level == Level.FIXED:
+            return []
+        rows = columns.wire_frame(probe, wires, len(routing.keys))
+        return [snapshot.if_same(rows, routing.snapshot)]
+
     def apply(self, frame: DataFrame, on: Any, engine: str | None) -> DataFrame:
         session.require_frame(frame, "df")
         spark = frame.sparkSession
-        names = [field.name for field in self.structure.routing.keys] if on is None else on
-        keys = [
-            columns.find(frame, name, "The DataFrame") for name in columns.names_of(names, "on")
-        ]
-        probe = snapshot.watched(frame) if self.structure.routing.features else frame
+        keys = [columns.tried(spark, key) for key in self._keys(frame, on)]
         wires = self.wires(frame, keys)
         self.row_bytes = row_width(frame)
-        wanted = engine or session.settings(spark).get("engine", "auto")
-        return keep_where(probe, self.engine(spark, wanted).test(wires))
+        wanted = self._wanted_engine(frame, engine)
+        passes = columns.or_failed(keys, self.engine(spark, wanted).test(wires))
+        return keep_where(frame, passes, self.probe_checks(frame, wires))
+
+    def new_keys(self, frame: DataFrame, on: Any) -> pa.Table:
+        """The frame's keys that the filter lacks. They are few, or there is no room for them."""
+        reserve, routing = self.structure.required_reserve(), self.structure.routing
+        wires = self.wires(frame, self._keys(frame, on))
+        rows = columns.wire_frame(frame, wires, len(wires))
+        if not routing.model.drift:
+            engine = self.engine(frame.sparkSession, self._wanted_engine(frame, None))
+            rows = keep_where(rows, ~engine.test([F.col(c) for c in rows.columns], counted=False))
+        most = 2 * reserve.room + 1000
+        keys = columns.collect(rows.distinct().limit(most), routing.fields)
+        if len(keys) == most:
+            raise reserve.full()
+        return keys
+
+    def _keys(self, frame: DataFrame, on: Any) -> list[Typed]:
+        names = [field.name for field in self.structure.routing.keys] if on is None else on
+        return [
+            columns.find(frame, name, "The DataFrame") for name in columns.names_of(names, "on")
+        ]
+
+    @staticmethod
+    def _wanted_engine(frame: DataFrame, given: str | None) -> str:
+        return given or session.settings(frame.sparkSession).get("engine", "auto")
 
     def column_function(self, spark: SparkSession) -> Callable[..., Column]:
         keys = self._keys_only()
@@ -104,9 +143,11 @@ class Deployment:
             )
         return self.structure.routing.keys
 
-    def counts(self) -> tuple[int, int] | None:
-        known = [counts for engine in self._engines.values() if (counts := engine.counts())]
-        return (sum(c[0] for c in known), sum(c[1] for c in known)) if known else None
+    def counts(self) -> Ints | None:
+        known = [
+            counts for engine in self._engines.values() if (counts := engine.counts()) is not None
+        ]
+        return np.sum(known, axis=0) if known else None
 
     def release(self) -> None:
         with self._lock:

@@ -6,8 +6,10 @@ import hashlib
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, SparkSession
@@ -15,12 +17,13 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType
 
 from lbf_spark.errors import LbfError, log
+from lbf_spark.filter.arrays import Ints
 from lbf_spark.filter.options import check_choice
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
 from lbf_spark.spark.frames.columns import all_of, placeholder
-from lbf_spark.spark.probe.worker import Shipment
+from lbf_spark.spark.probe.worker import AddTallies, Shipment
 from lbf_spark.spark.shipping import artifacts, java, sealed_keys
 
 ENGINES = ["auto", "jvm", "pandas"]
@@ -33,12 +36,12 @@ class Engine(ABC):
     def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool): ...
 
     @abstractmethod
-    def test(self, wires: Sequence[Column]) -> Column:
+    def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
         """True for every member, and False for a key with a NULL in it."""
 
     @abstractmethod
-    def counts(self) -> tuple[int, int] | None:
-        """Rows tested and kept so far, where they are counted."""
+    def counts(self) -> Ints | None:
+        """The structure's tally so far, where rows are counted."""
 
     @abstractmethod
     def release(self) -> None: ...
@@ -84,27 +87,30 @@ class JvmEngine(Engine):
             self._broadcast = ship.invoke(
                 None, session.java_array(spark, lang.Object, [context, file.name])
             )
-        self._counters = [context.sc().longAccumulator() for _ in range(2)]
-        self._probe = java.new(spark, "BroadcastProbe", self._broadcast, ticket, *self._counters)
+        self._counters = [context.sc().longAccumulator() for _ in structure.new_tally()]
+        self._ticket = ticket
 
-    def test(self, wires: Sequence[Column]) -> Column:
+    def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
         named = [wire.alias(f"c{i}") for i, wire in enumerate(wires)]
         key: Any = wires[0] if len(wires) == 1 else F.struct(*named)
         if self._broadcast is None:
             return F.call_udf(java.UDF_NAME, F.lit(self._id).cast("long"), key)
         arguments = session.scala_sequence(self._spark, [key._jc])
-        return Column(self._udf(for_sql=False).apply(arguments))
+        return Column(self._udf(False, counted).apply(arguments))
 
-    def _udf(self, for_sql: bool) -> Any:
+    def _udf(self, for_sql: bool, counted: bool = True) -> Any:
+        kind = session.jvm_of(self._spark).org.apache.spark.util.LongAccumulator
+        counters = session.java_array(self._spark, kind, self._counters if counted else [])
+        probe = java.new(self._spark, "BroadcastProbe", self._broadcast, self._ticket, counters)
         boolean = session.jvm_of(self._spark).org.apache.spark.sql.types.DataTypes.BooleanType
-        return self._probe.toUdf(boolean, for_sql).withName(java.UDF_NAME).asNonNullable()
+        return probe.toUdf(boolean, for_sql).withName(java.UDF_NAME).asNonNullable()
 
     def register(self, name: str) -> None:
         """For a filter of one integer column, on classic Spark."""
         self._spark._jsparkSession.udf().register(name, self._udf(for_sql=True))
 
-    def counts(self) -> tuple[int, int] | None:
-        return (self._counters[0].sum(), self._counters[1].sum()) if self._counters else None
+    def counts(self) -> Ints | None:
+        return np.array([counter.sum() for counter in self._counters]) if self._counters else None
 
     def release(self) -> None:
         if self._broadcast is not None:
@@ -126,16 +132,17 @@ class PandasEngine(Engine):
             return
         context = spark.sparkContext
         # PySpark never frees an accumulator, so make them only for someone who can read them.
-        counters = (context.accumulator(0), context.accumulator(0)) if count else None
+        counters = context.accumulator(structure.new_tally(), AddTallies()) if count else None
         self._shipment = Shipment(
             artifacts.python_broadcast(spark, structure.data), ticket, counters
         )
 
-    def test(self, wires: Sequence[Column]) -> Column:
+    def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
         keys = self._routing.keys
         whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
         filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
-        return self._udf(self._shipment.test_wire)(*filled, *wires[len(keys) :], whole)
+        shipment = self._shipment if counted else replace(self._shipment, counters=None)
+        return self._udf(shipment.test_wire)(*filled, *wires[len(keys) :], whole)
 
     def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:
         container = pa.Array if self.has_arrow_udf else pd.Series
@@ -160,9 +167,9 @@ class PandasEngine(Engine):
             )
         self._spark.udf.register(name, self._udf(self._shipment.test_raw))
 
-    def counts(self) -> tuple[int, int] | None:
+    def counts(self) -> Ints | None:
         counters = self._shipment.counters
-        return (counters[0].value, counters[1].value) if counters else None
+        return counters.value.copy() if counters else None
 
     def release(self) -> None:
         if not isinstance(self._shipment.source, str):

@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark import SparkFiles
+from pyspark import AccumulatorParam, SparkFiles
 
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.arrays import Bools
+from lbf_spark.filter.arrays import Bools, Ints
 from lbf_spark.filter.keys.encoding import Field, canonical, decimal_shape
 from lbf_spark.filter.structure import Structure
 from lbf_spark.spark.shipping.sealed_keys import Ticket
@@ -34,7 +34,7 @@ class Shipment:
 
     source: Any
     ticket: Ticket
-    counters: tuple[Any, Any] | None
+    counters: Any  # An accumulator of tallies, or None
 
     def open(self) -> Structure:
         if isinstance(self.source, str):
@@ -48,7 +48,10 @@ class Shipment:
         structure = self.open()
         *values, whole = columns
         arrays = map(_as_arrow, values, structure.routing.fields)
-        return self._counted(structure.test(canonical(list(arrays))) & np.asarray(whole))
+        rows, tally = canonical(list(arrays)), structure.new_tally()
+        whole = np.array(whole, np.bool_)
+        found = structure.test_some(rows.filter(whole), whole, tally)
+        return self._counted(found, tally)
 
     def test_raw(self, columns: Iterable[Any]) -> Bools:
         """For SQL, where the columns come as they are."""
@@ -59,13 +62,21 @@ class Shipment:
                 column, rounded = _undo_floats(column, structure.routing.fields[position])
                 unsure |= rounded
             named[position] = column
-        return self._counted(structure.contains(named) | unsure)
+        tally = structure.new_tally()
+        return self._counted(structure.contains(named, tally) | unsure, tally)
 
-    def _counted(self, found: Bools) -> Bools:
+    def _counted(self, found: Bools, tally: Ints) -> Bools:
         if self.counters:
-            self.counters[0].add(len(found))
-            self.counters[1].add(int(np.count_nonzero(found)))
+            self.counters.add(tally)
         return found
+
+
+class AddTallies(AccumulatorParam[Any]):
+    def zero(self, value: Ints) -> Ints:
+        return np.zeros_like(value)
+
+    def addInPlace(self, value1: Ints, value2: Ints) -> Ints:
+        return value1 + value2
 
 
 def _as_arrow(column: Any, field: Field) -> pa.Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,9 +11,7 @@ from pyspark.sql import SparkSession
 
 from lbf_spark.errors import SecretError
 from lbf_spark.secret import KEYGEN_HINT, Secret, SecretSource, resolve
-from lbf_spark.spark.session import hadoop_conf, is_connect, jvm_of
-
-_DEFAULT_REDACTION = "(?i)secret|password|token|access[.]key"
+from lbf_spark.spark.session import hadoop_conf, is_connect, jvm_of, scala_sequence
 
 
 def read_secret(spark: SparkSession | None, source: SecretSource | None) -> Secret:
@@ -52,7 +49,6 @@ def _conf(spark: SparkSession, key: str) -> bytes:
     launch = spark.sparkContext.getConf
     with unlogged_gateway():
         value, in_session = launch().get(key, None), spark.conf.get(key, None)
-        redacted = launch().get("spark.redaction.regex", _DEFAULT_REDACTION)
     if in_session is not None and in_session != value:
         raise SecretError(
             f"{key} was set on the running session, and Spark writes such values to the event "
@@ -62,12 +58,21 @@ def _conf(spark: SparkSession, key: str) -> bytes:
         raise SecretError(
             f"{key} is not set: put it in a properties file at launch ({KEYGEN_HINT})."
         )
-    if not re.search(redacted, key):
+    if not _is_redacted(spark, key):
         raise SecretError(
             f"Spark shows {key} in clear, since its name doesn't match spark.redaction.regex: "
             "treat it as leaked, and set a new secret under a name such as spark.lbf.secret.value."
         )
     return value.encode()
+
+
+def _is_redacted(spark: SparkSession, key: str) -> bool:
+    """The pattern is a Java regex, and its default differs by version."""
+    jvm = jvm_of(spark)
+    shown = jvm.org.apache.spark.util.Utils.redact(
+        spark._jsc.sc().conf(), scala_sequence(spark, [jvm.scala.Tuple2(key, "")])
+    )
+    return bool(shown.head()._2())
 
 
 def _hadoop(spark: SparkSession, alias: str) -> bytes:

@@ -27,6 +27,7 @@ from lbf_spark.filter.learning.models.ngrams import Ngrams, hashed_ngrams
 from lbf_spark.filter.learning.models.pickled import Featurize, Pickled, as_given, classifier_input
 from lbf_spark.filter.learning.models.steps import Steps
 
+_WEIGHT_STEP = 3  # Coarse weights compress, which saves more bits than their rounding costs.
 _LINEAR = (
     svm.LinearSVC,
     linear_model.LogisticRegression,
@@ -151,7 +152,8 @@ def ngram_candidates(examples: Examples, column: int, key_count: int) -> Iterato
         classifier = linear_model.LogisticRegression(C=0.1, max_iter=60, tol=1e-3)
         with _training():
             classifier.fit(_ngram_counts(examples, column, table_bits), examples.labels)
-        yield Ngrams(column, table_bits, _int8(classifier.coef_[0] * LOG_ODDS_UNIT))
+        steps = np.rint(classifier.coef_[0] * LOG_ODDS_UNIT / _WEIGHT_STEP)
+        yield Ngrams(column, table_bits, _int8(steps * _WEIGHT_STEP))
 
 
 def fit_classifier(

@@ -9,17 +9,27 @@ import java.nio.ByteBuffer;
 abstract class Backup {
   abstract boolean contains(ByteBuffer file, long low, long high);
 
-  /** Reads the payload at the file's position. Null for a region with no keys. */
-  static Backup read(int code, ByteBuffer file, int length) {
+  abstract long tableBits();
+
+  /** Null for a region with no keys. */
+  static Backup read(int code, ByteBuffer payload) {
+    Backup backup = header(code, payload);
+    Errors.require(backup == null || backup.tableBits() <= 8L * payload.remaining(), "a backup");
+    return backup;
+  }
+
+  private static Backup header(int code, ByteBuffer file) {
     switch (code) {
       case 0:
         return null;
       case 1:
-        return new Bloom(file, length);
+        return new Bloom(file);
       case 2:
-        return new Fuse(file);
+        return new Fuse(file, 3);
       case 3:
         return new Cuckoo(file);
+      case 4:
+        return new Fuse(file, 4);
       default:
         throw Errors.forUser("Backup kind " + code + " is unknown: upgrade lbf-spark.");
     }
@@ -34,10 +44,16 @@ abstract class Backup {
     private final int table;
     private final long bytes;
 
-    Bloom(ByteBuffer file, int length) {
+    Bloom(ByteBuffer file) {
       hashes = file.get();
       table = file.position();
-      bytes = length - 1;
+      bytes = file.remaining();
+      Errors.require(hashes > 0 && hashes <= 64 && bytes > 0, "a Bloom backup's shape");
+    }
+
+    @Override
+    long tableBits() {
+      return 8 * bytes;
     }
 
     @Override
@@ -65,6 +81,12 @@ abstract class Backup {
       length = file.getInt();
       seed = file.getLong();
       table = file.position();
+      Errors.require(width > 0 && width <= 24 && length > 0, "a cuckoo backup's shape");
+    }
+
+    @Override
+    long tableBits() {
+      return 2 * length * width;
     }
 
     @Override

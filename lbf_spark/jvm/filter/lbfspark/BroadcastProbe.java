@@ -13,16 +13,13 @@ public final class BroadcastProbe implements UDF1<Object, Boolean> {
 
   private final Broadcast<byte[]> filter;
   private final String ticket;
-  private final LongAccumulator tested;
-  private final LongAccumulator kept;
+  private final LongAccumulator[] tally; // As in filter/structure.py, or empty
   private transient Prober prober;
 
-  public BroadcastProbe(
-      Broadcast<byte[]> filter, String ticket, LongAccumulator tested, LongAccumulator kept) {
+  public BroadcastProbe(Broadcast<byte[]> filter, String ticket, LongAccumulator[] tally) {
     this.filter = filter;
     this.ticket = ticket;
-    this.tested = tested;
-    this.kept = kept;
+    this.tally = tally;
   }
 
   /** Broadcasts a file from inside the JVM: Py4J would copy its bytes several times over. */
@@ -39,9 +36,11 @@ public final class BroadcastProbe implements UDF1<Object, Boolean> {
       prober = mine = new Prober(filter.value(), ticket);
     }
     boolean found = mine.contains(key);
-    tested.add(1);
-    if (found) {
-      kept.add(1);
+    if (tally.length > 0) {
+      tally[0].add(1);
+      if (found || mine.lastRegion >= 0) {
+        tally[found ? 1 : 2 + mine.lastRegion].add(1);
+      }
     }
     return found;
   }

@@ -64,6 +64,9 @@ public final class Digester implements MapPartitionsFunction<Row, byte[]> {
       } catch (GeneralSecurityException error) {
         throw new IllegalStateException(error);
       }
+      if (place < 0) {
+        return;
+      }
       ByteBuffer packet = open[place];
       if (packet == null) {
         packet = Cmac.littleEndian(new byte[PACKET_BYTES]).putInt(Integer.reverseBytes(place));

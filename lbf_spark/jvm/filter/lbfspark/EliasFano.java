@@ -7,7 +7,6 @@ final class EliasFano {
   private static final int SAMPLED = 64; // Buckets between two remembered places
   private static final long WINDOW = (1L << 56) - 1; // A read at any bit gives at least 56 bits.
 
-  private final ByteBuffer file;
   private final int lowBits;
   private final int lowTable;
   private final int highTable;
@@ -15,7 +14,7 @@ final class EliasFano {
 
   EliasFano(ByteBuffer table, long count, long width) {
     Errors.require(count > 0 && count <= width && count <= 8L * table.remaining(), "a list");
-    file = Cmac.littleEndian(table.array());
+    ByteBuffer file = Cmac.littleEndian(table.array());
     lowBits = Math.min(56, 63 - Long.numberOfLeadingZeros(width / count));
     long buckets = (width - 1 >>> lowBits) + 1;
     long lowBytes = (count * lowBits + 7) / 8;
@@ -35,7 +34,7 @@ final class EliasFano {
   }
 
   /** Each bucket is a 1 for each of its values, then a 0. */
-  boolean contains(long offset) {
+  boolean contains(ByteBuffer file, long offset) {
     long bucket = offset >>> lowBits;
     long bit = starts[(int) (bucket / SAMPLED)];
     for (int left = (int) (bucket % SAMPLED); left > 0; ) {

@@ -4,6 +4,13 @@ package lbfspark;
 final class Errors {
   private Errors() {}
 
+  /** For what a file's bytes made go wrong. An error of ours stays as it is. */
+  static RuntimeException malformed(Exception cause) {
+    return cause instanceof IllegalStateException
+        ? (IllegalStateException) cause
+        : forUser("The filter is malformed (" + cause + "): build it again.");
+  }
+
   static void require(boolean condition, String fault) {
     if (!condition) {
       throw forUser("The filter is malformed (" + fault + "): build it again.");

@@ -2,7 +2,7 @@ package lbfspark;
 
 import java.nio.ByteBuffer;
 
-/** Stretches of integers, each stored exactly. Twin of filter/exact. Threads can share one. */
+/** Stretches of integers, each stored exactly. Twin of filter/exact. It holds only offsets. */
 public final class ExactSet {
   static final int RUN = 0;
   static final int BITMAP = 1;
@@ -11,7 +11,6 @@ public final class ExactSet {
   static final int STRETCH_BYTES = 25;
   static final int OUTSIDE = -1;
 
-  private final byte[] data;
   private final long[] lows;
   private final long[] highs;
   private final byte[] kinds;
@@ -19,8 +18,7 @@ public final class ExactSet {
   private final EliasFano[] lists;
 
   /** Reads from the buffer's position on, and leaves it after the last stretch. */
-  ExactSet(ByteBuffer file) {
-    data = file.array();
+  public ExactSet(ByteBuffer file) {
     int count = file.getInt();
     Errors.require(count >= 0 && count <= file.remaining() / STRETCH_BYTES, "its stretch count");
     lows = new long[count];
@@ -46,8 +44,12 @@ public final class ExactSet {
     }
   }
 
+  boolean isEmpty() {
+    return lows.length == 0;
+  }
+
   /** 1 for a member, 0 for another integer inside a stretch, else OUTSIDE. */
-  int find(long key) {
+  int find(ByteBuffer file, long key) {
     int at = highs.length == 1 ? 0 : Term.countBelow(highs, key);
     if (at == highs.length || key < lows[at] || key > highs[at]) {
       return OUTSIDE;
@@ -55,12 +57,12 @@ public final class ExactSet {
     long offset = key - lows[at];
     int kind = kinds[at];
     if (kind == BITMAP) {
-      return data[tables[at] + (int) (offset >>> 3)] >> (offset & 7) & 1;
+      return file.get(tables[at] + (int) (offset >>> 3)) >> (offset & 7) & 1;
     }
-    return kind == RUN || lists[at].contains(offset) == (kind == KEYS) ? 1 : 0;
+    return kind == RUN || lists[at].contains(file, offset) == (kind == KEYS) ? 1 : 0;
   }
 
-  public boolean contains(long key) {
-    return find(key) == 1;
+  public boolean contains(ByteBuffer file, long key) {
+    return find(file, key) == 1;
   }
 }

@@ -2,42 +2,56 @@ package lbfspark;
 
 import java.nio.ByteBuffer;
 
-/** Twin of filter/backups/fuse.py: where a digest's three cells lie, and the test. */
+/** Twin of filter/backups/fuse.py: where a digest's cells lie, and the test. */
 final class Fuse extends Backup {
   final int width;
   final long wide;
+  private final int arity;
   private final long length;
   private final long starts;
   private final long seed;
   private final int table;
 
-  Fuse(ByteBuffer file) {
+  Fuse(ByteBuffer file, int arity) {
+    this.arity = arity;
     width = file.get();
-    length = 1L << file.get();
+    int segmentBits = file.get();
+    length = 1L << segmentBits;
     starts = file.getInt() * length;
     wide = file.getInt();
     seed = file.getLong();
     table = file.position();
+    Errors.require(width >>> 5 == 0 && segmentBits >= 0 && segmentBits <= 16, "a fuse's widths");
+    Errors.require(starts > 0 && starts < 1 << 27 && wide >= 0 && wide <= cellCount(), "a fuse");
   }
 
   int cellCount() {
-    return (int) (starts + 2 * length);
+    return (int) (starts + (arity - 1) * length);
   }
 
-  /** The index of a digest's cell 0, 1 or 2. */
+  @Override
+  long tableBits() {
+    return (long) cellCount() * width + wide;
+  }
+
+  /** The index of one of a digest's cells. */
   int index(long low, long high, int which) {
     long bits = low + high * seed;
     long first = (bits >>> 32) * starts >>> 32;
-    long offset = which == 0 ? 0 : which == 1 ? bits >>> 16 : bits;
+    long offset = which == 0 ? 0 : which == 1 ? bits >>> 16 : which == 2 ? bits : high >>> 32;
     return (int) (first + which * length ^ offset & length - 1);
   }
 
   @Override
   boolean contains(ByteBuffer file, long low, long high) {
-    long third = index(low, high, 2);
+    long last = index(low, high, 2);
     long difference =
-        high ^ cell(file, index(low, high, 0)) ^ cell(file, index(low, high, 1)) ^ cell(file, third);
-    return (difference & (1L << width + (third - wide >>> 63)) - 1) == 0;
+        high ^ cell(file, index(low, high, 0)) ^ cell(file, index(low, high, 1)) ^ cell(file, last);
+    if (arity == 4) {
+      last = index(low, high, 3);
+      difference ^= cell(file, last);
+    }
+    return (difference & (1L << width + (last - wide >>> 63)) - 1) == 0;
   }
 
   private long cell(ByteBuffer file, long index) {

@@ -29,25 +29,25 @@ final class FuseBuilder {
   private FuseBuilder(long[] digests, byte[] header) {
     this.digests = digests;
     this.header = header;
-    shape = new Fuse(Cmac.littleEndian(header));
+    shape = new Fuse(Cmac.littleEndian(header), 4);
     tally = new long[shape.cellCount()];
     ownCells = new int[digests.length / 2];
   }
 
   private static byte[] header(int keys, double rate, int attempt) {
     double logKeys = Math.log(Math.max(keys, 2));
-    double overhead = Math.max(1.125, 0.875 + 0.25 * Math.log(1e6) / logKeys);
+    double overhead = Math.max(1.075, 0.77 + 0.305 * Math.log(6e5) / logKeys);
     double cells = keys * overhead * (1 + 0.02 * (attempt / 4));
-    int segmentBits = Math.min(16, (int) (logKeys / Math.log(3.33) + 1.75));
+    int segmentBits = Math.min(16, (int) (logKeys / Math.log(2.91) - 0.5));
     int length = 1 << segmentBits;
-    int segments = Math.max(1, (int) Math.ceil(cells / length) - 2);
+    int segments = Math.max(1, (int) Math.ceil(cells / length) - 3);
     int width = -Math.getExponent(Math.nextDown(rate)) - 1; // floor(-log2(rate)), exactly
     int wideStarts = (int) Math.ceil((2 - 2 * Math.scalb(rate, width)) * segments * length);
     return Cmac.littleEndian(new byte[HEADER_BYTES])
         .put((byte) width)
         .put((byte) segmentBits)
         .putInt(segments)
-        .putInt(wideStarts > 0 ? wideStarts + 2 * length : 0)
+        .putInt(wideStarts > 0 ? wideStarts + 3 * length : 0)
         .putLong(attempt * GOLDEN)
         .array();
   }
@@ -59,7 +59,7 @@ final class FuseBuilder {
   /** Gives each key a cell that no key peeled after it touches. Its tally keeps the key's place. */
   private boolean peel() {
     for (int place = 0; place < digests.length; place += 2) {
-      for (int which = 0; which < 3; which++) {
+      for (int which = 0; which < 4; which++) {
         tally[cellOf(place, which)] += ONE_KEY + place;
       }
     }
@@ -73,7 +73,7 @@ final class FuseBuilder {
           continue;
         }
         int place = (int) tally[own];
-        for (int which = 0; which < 3; which++) {
+        for (int which = 0; which < 4; which++) {
           int cell = cellOf(place, which);
           if ((tally[cell] -= ONE_KEY + place) >> 40 == 1 && cell < start) {
             pending[waiting++] = cell;
@@ -90,15 +90,17 @@ final class FuseBuilder {
     int[] cells = new int[tally.length];
     for (int i = ownCells.length - 1; i >= 0; i--) {
       int place = (int) tally[ownCells[i]];
-      int others = cells[cellOf(place, 0)] ^ cells[cellOf(place, 1)] ^ cells[cellOf(place, 2)];
-      cells[ownCells[i]] = (int) digests[place + 1] ^ others;
+      int mark = (int) digests[place + 1];
+      for (int which = 0; which < 4; which++) {
+        mark ^= cells[cellOf(place, which)];
+      }
+      cells[ownCells[i]] = mark;
     }
     return cells;
   }
 
   private byte[] packed(int[] cells) {
-    long bits = (long) cells.length * shape.width + shape.wide;
-    byte[] payload = Arrays.copyOf(header, HEADER_BYTES + (int) ((bits + 7) / 8));
+    byte[] payload = Arrays.copyOf(header, HEADER_BYTES + (int) ((shape.tableBits() + 7) / 8));
     int at = HEADER_BYTES;
     long held = 0;
     int heldBits = 0;

@@ -97,10 +97,6 @@ public final class Islands {
     return data;
   }
 
-  public static ExactSet open(byte[] bitmaps) {
-    return new ExactSet(Cmac.littleEndian(bitmaps));
-  }
-
   private int tableBytes(int island) {
     return (int) (bounds[2 * island + 1] - bounds[2 * island] >>> 3) + 1;
   }

@@ -8,15 +8,15 @@ import javax.crypto.spec.SecretKeySpec;
 
 /** One filter's keys. Twin of filter/keyring.py. */
 public final class Keyring {
-  private final byte[] root;
+  public final byte[] root;
   private final byte[] salt;
 
-  Keyring(byte[] root, byte[] salt) {
+  public Keyring(byte[] root, byte[] salt) {
     this.root = root;
     this.salt = salt;
   }
 
-  static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
+  public static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
     return new Keyring(hkdf(secret, salt, label("root"), 32), salt);
   }
 

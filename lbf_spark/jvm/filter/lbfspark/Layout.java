@@ -18,6 +18,7 @@ import javax.crypto.Mac;
 final class Layout {
   private static final int HEADER_BYTES = 42;
   private static final int MAC_BYTES = 32;
+  private static final int MAX_MODEL_BYTES = 1 << 29;
   // A layout doesn't refer to its file, so it goes when Spark frees the broadcast.
   private static final Map<byte[], Layout> OPENED = new WeakHashMap<>();
 
@@ -27,70 +28,91 @@ final class Layout {
   final int shards;
   final Router router;
   final Backup[] backups; // By shard, then region
+  final ExactSet exact; // Null without stretches
+  final Backup reserve; // Null until a key is added
 
-  static synchronized Layout of(byte[] data, String ticket)
-      throws IOException, GeneralSecurityException {
+  static synchronized Layout of(byte[] data, Keyring keyring) throws GeneralSecurityException {
     Layout layout = OPENED.get(data);
     if (layout == null) {
-      layout = new Layout(data, ticket);
+      try {
+        layout = new Layout(data, keyring);
+      } catch (IOException | RuntimeException error) {
+        throw Errors.malformed(error);
+      }
       OPENED.put(data, layout);
     }
     return layout;
   }
 
-  private Layout(byte[] data, String ticket) throws IOException, GeneralSecurityException {
-    ByteBuffer file = Cmac.littleEndian(data);
-    if (data.length < HEADER_BYTES + MAC_BYTES || file.getShort(8) != 1) {
-      throw Errors.forUser("The Java probe can't read this filter's format: restart Spark.");
+  static byte[] salt(byte[] data) {
+    int version = data.length < HEADER_BYTES + MAC_BYTES ? 0 : Cmac.littleEndian(data).getShort(8);
+    if (version != 1 && version != 2) {
+      throw Errors.forUser("The Java probe can't read this filter's format: upgrade lbf-spark.");
     }
-    keyring = Secrets.redeem(ticket, Arrays.copyOfRange(data, 18, 34));
-    verify(data);
+    return Arrays.copyOfRange(data, 18, 34);
+  }
 
+  private Layout(byte[] data, Keyring keyring) throws IOException, GeneralSecurityException {
+    this.keyring = keyring;
+    verify(data);
+    ByteBuffer file = Cmac.littleEndian(data);
+    ((Buffer) file).limit(data.length - MAC_BYTES);
+    boolean isFirstFormat = file.getShort(8) == 1;
     skip(file, HEADER_BYTES);
-    skip(file, file.getInt() + 8); // The description and the cap are for people.
+    sized(file); // The description and the cap are not needed to test a key.
+    skip(file, 8);
     keyCount = file.get();
     regions = file.getShort();
     shards = file.getShort() & 0xFFFF;
+    Errors.require(keyCount > 0 && keyCount <= 64 && regions > 0 && regions <= 64, "its counts");
+    Errors.require(shards > 0 && shards * regions <= file.remaining(), "its shard count");
     long[] thresholds = new long[regions - 1];
     file.asLongBuffer().get(thresholds);
     skip(file, 8 * thresholds.length + 4 * regions);
-    router = new Router(readModel(file), thresholds);
+    router = new Router(readModel(sized(file)), thresholds);
+    ExactSet stretches = isFirstFormat ? null : new ExactSet(file);
+    exact = stretches == null || stretches.isEmpty() ? null : stretches;
     backups = new Backup[shards * regions];
     for (int i = 0; i < backups.length; i++) {
       int code = file.get();
       skip(file, 4);
-      int length = file.getInt();
-      backups[i] = Backup.read(code, view(file), length);
-      skip(file, length);
+      backups[i] = Backup.read(code, sized(file));
     }
+    reserve = isFirstFormat ? null : readReserve(sized(file));
+  }
+
+  private static Backup readReserve(ByteBuffer payload) {
+    if (!payload.hasRemaining() || payload.getLong(payload.position() + 8) == 0) {
+      return null;
+    }
+    skip(payload, 24);
+    return Backup.read(1, payload);
   }
 
   private void verify(byte[] data) throws GeneralSecurityException {
     if (!MessageDigest.isEqual(keyring.check(), Arrays.copyOfRange(data, 34, HEADER_BYTES))) {
-      throw Errors.forUser("Wrong secret on an executor: give each one the driver's secret.");
+      throw Errors.forUser("Wrong secret: give the driver and each executor the one that built it.");
     }
     int signed = data.length - MAC_BYTES;
     Mac mac = keyring.mac();
     mac.update(data, 0, signed);
     if (!MessageDigest.isEqual(mac.doFinal(), Arrays.copyOfRange(data, signed, data.length))) {
-      throw Errors.forUser("The filter was altered on its way here: apply it again.");
+      throw Errors.forUser("The filter was altered or damaged: copy or build it again.");
     }
   }
 
-  private static Term[] readModel(ByteBuffer file) throws IOException {
-    int packed = file.getInt();
+  private static Term[] readModel(ByteBuffer packed) throws IOException {
     ByteArrayOutputStream plain = new ByteArrayOutputStream();
     try (InflaterOutputStream inflating = new InflaterOutputStream(plain)) {
-      inflating.write(file.array(), file.position(), packed);
+      for (int at = packed.position(); at < packed.limit(); at += 1024) {
+        inflating.write(packed.array(), at, Math.min(1024, packed.limit() - at));
+        Errors.require(plain.size() <= MAX_MODEL_BYTES, "its model is too large");
+      }
     }
-    skip(file, packed);
     List<Term> terms = new ArrayList<>();
     ByteBuffer model = Cmac.littleEndian(plain.toByteArray());
     while (model.hasRemaining()) {
-      int code = model.get();
-      int length = model.getInt();
-      terms.add(Term.read(code, view(model)));
-      skip(model, length);
+      terms.add(Term.read(model.get(), sized(model)));
     }
     return terms.toArray(new Term[0]);
   }

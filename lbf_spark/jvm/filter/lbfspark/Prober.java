@@ -12,6 +12,7 @@ import org.apache.spark.sql.Row;
 public final class Prober {
   private static final int MAX_KEY_BYTES = 65536;
   private static final int MAX_COLUMNS = 64;
+  private static final int RESERVE_KEY = 64;
 
   private final Thread owner = Thread.currentThread();
   private final ByteBuffer file;
@@ -21,12 +22,18 @@ public final class Prober {
   private final long[] numbers = new long[MAX_COLUMNS];
   private final byte[][] strings = new byte[MAX_COLUMNS][];
   private final ByteBuffer message = Cmac.littleEndian(new byte[MAX_KEY_BYTES]);
+  private final Cmac reservePrf;
   private boolean hasLast;
   private boolean lastAnswer;
+  int lastRegion; // That answered last: one past them for a stretch, and -1 for a NULL.
 
   public Prober(byte[] data, String ticket) throws IOException, GeneralSecurityException {
+    this(data, Secrets.redeem(ticket, Layout.salt(data)));
+  }
+
+  public Prober(byte[] data, Keyring keyring) throws GeneralSecurityException {
     file = Cmac.littleEndian(data);
-    layout = Layout.of(data, ticket);
+    layout = Layout.of(data, keyring);
     prfs = new Cmac[layout.regions];
     hasKeys = new boolean[layout.regions];
     for (int region = 0; region < layout.regions; region++) {
@@ -35,6 +42,7 @@ public final class Prober {
     for (int i = 0; i < layout.backups.length; i++) {
       hasKeys[i % layout.regions] |= layout.backups[i] != null;
     }
+    reservePrf = layout.reserve == null ? null : new Cmac(layout.keyring.regionKey(RESERVE_KEY));
   }
 
   boolean isMine() {
@@ -44,13 +52,39 @@ public final class Prober {
   /** Tests a filter whose only column is an integer. */
   public boolean containsLong(long key) throws GeneralSecurityException {
     numbers[0] = key;
-    int region = layout.router.route(numbers, strings);
-    if (!hasKeys[region]) {
-      return false;
+    return containsLoaded();
+  }
+
+  public void set(int column, long value) {
+    numbers[column] = value;
+  }
+
+  public void set(int column, byte[] value) {
+    strings[column] = value;
+  }
+
+  /** Tests the columns that were last set. */
+  public boolean containsLoaded() throws GeneralSecurityException {
+    int exact = layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(file, numbers[0]);
+    lastRegion = exact == ExactSet.OUTSIDE ? route() : layout.regions;
+    if (exact == ExactSet.OUTSIDE ? isInRegion(lastRegion) : exact == 1) {
+      return true;
     }
-    Cmac prf = prfs[region];
-    prf.ofLong(key);
-    return lookUp(region, prf);
+    return reservePrf != null
+        && digest(reservePrf)
+        && layout.reserve.contains(file, reservePrf.low, reservePrf.high);
+  }
+
+  private int route() {
+    try {
+      return layout.router.route(numbers, strings);
+    } catch (RuntimeException error) { // The model names a column or node that isn't there.
+      throw Errors.malformed(error);
+    }
+  }
+
+  private boolean isInRegion(int region) throws GeneralSecurityException {
+    return hasKeys[region] && digest(prfs[region]) && lookUp(region, prfs[region]);
   }
 
   /** Tests one value, or a Row of key columns and then features. A NULL is no member. */
@@ -70,23 +104,24 @@ public final class Prober {
       }
       return lastAnswer;
     }
-    return key != null && containsRow(key);
+    hasLast = false;
+    return containsRow(key);
   }
 
   private boolean containsRow(Object key) throws GeneralSecurityException {
-    if (!(key instanceof Row ? load((Row) key) : load(0, key))) {
-      return false;
-    }
-    int region = layout.router.route(numbers, strings);
-    return hasKeys[region] && digest(prfs[region]) && lookUp(region, prfs[region]);
+    lastRegion = -1;
+    return (key instanceof Row ? load((Row) key) : load(0, key)) && containsLoaded();
   }
 
-  /** For a build: the index of the backup that must hold this row. */
+  /** For a build: the index of the backup that must hold this row, or -1 if a stretch does. */
   int place(Row row) throws GeneralSecurityException {
     if (!load(row)) {
       throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
     }
-    int region = layout.router.route(numbers, strings);
+    if (layout.exact != null && layout.exact.find(file, numbers[0]) != ExactSet.OUTSIDE) {
+      return -1;
+    }
+    int region = route();
     if (!digest(prfs[region])) {
       throw Errors.forUser("A key is longer than the limit: filter on a shorter column.");
     }

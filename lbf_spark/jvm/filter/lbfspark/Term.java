@@ -19,6 +19,13 @@ abstract class Term {
     }
   }
 
+  /** Each item takes a byte at least, so a false count can't claim much memory. */
+  private static int count(ByteBuffer payload) {
+    int count = payload.getInt();
+    Errors.require(count >= 0 && count <= payload.remaining(), "a model's size");
+    return count;
+  }
+
   /** How many of the sorted values are below x. */
   static int countBelow(long[] sorted, long x) {
     int base = 0;
@@ -48,7 +55,7 @@ abstract class Term {
 
     Steps(ByteBuffer payload) {
       column = payload.get();
-      cuts = new long[payload.getInt()];
+      cuts = new long[count(payload)];
       long cut = 0;
       for (int i = 0; i < cuts.length; i++) {
         cut += payload.getLong();
@@ -71,8 +78,8 @@ abstract class Term {
     private final long[] value;
 
     Forest(ByteBuffer payload) {
-      roots = new int[payload.getInt()];
-      column = new byte[payload.getInt()];
+      roots = new int[count(payload)];
+      column = new byte[count(payload)];
       skip = new int[column.length];
       value = new long[column.length];
       for (int i = 0; i < roots.length; i++) {
@@ -81,6 +88,7 @@ abstract class Term {
       payload.get(column);
       for (int i = 0; i < skip.length; i++) {
         skip[i] = payload.getInt();
+        Errors.require(column[i] < 0 || skip[i] > 0, "a tree's shape");
       }
       payload.asLongBuffer().get(value);
     }
@@ -108,6 +116,8 @@ abstract class Term {
     Ngrams(ByteBuffer payload) {
       column = payload.get();
       int tableBits = payload.get();
+      Errors.require(tableBits > 0 && tableBits < 31, "a model's size");
+      Errors.require(1 << tableBits <= payload.remaining(), "a model's size");
       shift = 32 - tableBits;
       weights = new byte[1 << tableBits];
       payload.get(weights);

@@ -11,6 +11,7 @@ import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.Attribute
 import org.apache.spark.sql.execution.{SparkPlan, UnaryExecNode}
+import org.apache.spark.sql.execution.adaptive.ShuffleQueryStageExec
 import org.apache.spark.sql.types.DataType
 
 import lbfspark.{BlockBloom, Islands}
@@ -34,6 +35,8 @@ case class BuildExec(build: Build, output: Seq[Attribute], child: SparkPlan) ext
 
   /** In growing waves of tasks, so that giving up needs none cancelled. */
   private def gather(ticket: Ticket): Either[String, Array[Array[Long]]] = {
+    val shuffled = child.collectFirst { case stage: ShuffleQueryStageExec => stage.getRuntimeStatistics.rowCount }.flatten
+    if (shuffled.exists(_.toDouble > Gather.MostPassing * build.sourceRows)) return Left(Gather.Unselective)
     val rows = child.execute()
     val chunks = ArrayBuffer[Array[Long]]()
     var (left, wave) = (rows.partitions.indices.toList, 4 * sparkContext.defaultParallelism)
@@ -94,7 +97,7 @@ private final class Gather(kinds: Array[DataType], ticket: Ticket, room: Int, pa
       seen += 1
       if (seen == reviewAt) {
         if (seen > Gather.MostPassing * context.taskMetrics.inputMetrics.recordsRead) {
-          return (Array.emptyLongArray, "most of its source passes")
+          return (Array.emptyLongArray, Gather.Unselective)
         }
         reviewAt *= 2
       }
@@ -132,5 +135,6 @@ private final class Gather(kinds: Array[DataType], ticket: Ticket, room: Int, pa
 
 private object Gather {
   val TooLarge = "its keys pass spark.lbf.memory_limit"
+  val Unselective = "most of its source passes"
   val MostPassing = 0.7
 }

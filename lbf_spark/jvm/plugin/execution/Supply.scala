@@ -16,8 +16,11 @@ trait Supply extends Serializable {
   def await(probe: SparkPlan): Outcome
 }
 
-/** A filter that is built once, while the query runs. It gives up past `patience` unselective keys. */
-final class Build(val rate: Double, val memoryLimit: Long, val patience: Long) extends Supply {
+/**
+ * A filter that is built once, while the query runs. It gives up if most of its source passes:
+ * of a scan's rows, once `patience` keys are in; or of about `sourceRows`, if it reads a shuffle.
+ */
+final class Build(val rate: Double, val memoryLimit: Long, val patience: Long, val sourceRows: Long) extends Supply {
   @transient @volatile private[execution] var outcome: Outcome = _
   @transient private var running: Future[_] = _
 

@@ -10,7 +10,7 @@ import org.apache.spark.sql.execution.metric.SQLMetric
 import org.apache.spark.sql.types.DataType
 import org.apache.spark.util.TaskCompletionListener
 
-import lbfspark.{BlockBloom, Islands}
+import lbfspark.{BlockBloom, Cmac, ExactSet}
 
 /** One task's view of a filter. `contains()` tests the columns that `reader` was given. */
 trait Membership {
@@ -26,8 +26,9 @@ trait Shipped extends Serializable {
 
 case class ExactFilter(bitmaps: Broadcast[Array[Byte]]) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new Membership {
-    private val set = Islands.open(bitmaps.value)
-    override def contains(key: Long): Boolean = set.contains(key)
+    private val file = Cmac.littleEndian(bitmaps.value)
+    private val set = new ExactSet(file)
+    override def contains(key: Long): Boolean = set.contains(file, key)
   }
 }
 

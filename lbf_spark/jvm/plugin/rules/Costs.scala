@@ -40,7 +40,7 @@ object Costs extends PredicateHelper with JoinSelectionHelper {
     case Or(left, right) => (share(left) + share(right)).min(1)
     case _: IsNotNull => 1
     case Not(inner) => (1 - share(inner)).max(0.5)
-    case _: EqualTo | _: EqualNullSafe | _: StringPredicate | _: Like | _: IsNull => 0.15
+    case _: EqualTo | _: EqualNullSafe | _: StringPredicate | _: Like | _: IsNull => 0.1
     case _: In | _: InSet => 0.25
     case compared: BinaryComparison if compared.children.forall(_.references.nonEmpty) => 0.6
     case _ => 0.4
@@ -50,13 +50,14 @@ object Costs extends PredicateHelper with JoinSelectionHelper {
 
   def probe(keys: Seq[Expression]): Double = keys.map(key => if (isBytes(key)) 40 else 10).sum
 
+  def job: Double = JobNanos * SparkSession.active.sparkContext.defaultParallelism
+
   /** Reading a source again for its keys, of which `share` pass. */
-  def build(source: LogicalPlan, keys: Seq[Expression], share: Double): Double = {
+  def rescan(source: LogicalPlan, keys: Seq[Expression], share: Double): Double = {
     val read = (AttributeSet(keys) ++ source.collect { case f: Filter => f.references }.flatten).toSeq
     val perRow = if (JoinGraph.isScan(source)) read.map(column => if (isBytes(column)) 40 else 15).sum else 300
     val isText = source.collectLeaves().flatMap(files).exists(!Safety.isColumnar(_))
-    JobNanos * SparkSession.active.sparkContext.defaultParallelism +
-      rows(source) * (perRow + (if (isText) 500 else 0) + 30 * share)
+    rows(source) * (perRow + (if (isText) 500 else 0) + 30 * share)
   }
 
   /** Whether a place's rows are shuffled on their way into its parent. */

@@ -11,6 +11,7 @@ final class Place(val node: LogicalPlan, val parent: Option[Place]) {
   val children: Seq[Place] = node.children.map(new Place(_, Some(this)))
 
   def ancestors: List[Place] = parent.toList.flatMap(above => above :: above.ancestors)
+  def upTo(above: Place): List[Place] = this :: ancestors.takeWhile(_ ne above)
   def isWithin(other: Place): Boolean = (this eq other) || parent.exists(_.isWithin(other))
   def bottomUp: Seq[Place] = children.flatMap(_.bottomUp) :+ this
 }
@@ -20,7 +21,13 @@ case class Edge(join: Place, source: Place, sourceKeys: Seq[Expression], target:
   def request: Option[Requested] = join.node.getTagValue(JoinGraph.request)
 
   /** The steps that the target's rows take, up to the join. */
-  def route: List[Place] = target :: target.ancestors.takeWhile(_ ne join)
+  def route: List[Place] = target.upTo(join)
+
+  /** The join input as which the source's keys are first shuffled. It holds all that `join` will see. */
+  def shuffledSource: Option[Place] = source.upTo(join).find(Costs.isShuffled).filter { input =>
+    input.parent.get.node.isInstanceOf[Join] && sourceKeys.forall(_.references.subsetOf(input.node.outputSet)) &&
+      JoinGraph.isScan(source.node) && Safety.whyUnrepeatable(input.node).isEmpty
+  }
 }
 
 /** Every filter that a plan's joins allow, lowest join first. */

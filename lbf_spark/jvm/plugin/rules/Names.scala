@@ -1,7 +1,7 @@
 package lbfspark.plugin.rules
 
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
-import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan}
+import org.apache.spark.sql.catalyst.plans.logical.{Aggregate, Filter, LogicalPlan}
 import org.apache.spark.sql.catalyst.util.toPrettySQL
 import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRelation}
 import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
@@ -20,6 +20,7 @@ object Names {
     tables(plan.collectLeaves().find(leaf => key.exists(_.references.subsetOf(leaf.outputSet))).getOrElse(plan))
 
   def signature(plan: LogicalPlan): Int = plan.collect {
+    case _: Aggregate => "aggregate"
     case filter: Filter => keys(Seq(filter.condition))
     case leaf if leaf.children.isEmpty => s"${table(leaf)} ${leaf.stats.rowCount.getOrElse(leaf.stats.sizeInBytes)}"
   }.hashCode

@@ -3,7 +3,7 @@ package lbfspark.plugin.rules
 import scala.collection.mutable
 
 import org.apache.spark.sql.catalyst.expressions.{Alias, AttributeSet, ScalarSubquery}
-import org.apache.spark.sql.catalyst.plans.QueryPlan
+import org.apache.spark.sql.catalyst.planning.ExtractEquiJoinKeys
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, Join, LogicalPlan, Project}
 
 import lbfspark.plugin.{Report, Verdict}
@@ -53,8 +53,9 @@ final class Placement(graph: JoinGraph, query: Query) {
   private def buildFor(transfer: Transfer): BuildFilter = {
     val edge = transfer.edge
     val columns = edge.sourceKeys.zipWithIndex.map { case (key, at) => Alias(key, s"key$at")() }
-    val isScan = JoinGraph.isScan(edge.source.node)
-    val rows = if (isScan) rescanned(transfer) else render(edge.source, transfer.inner, isCopy = false)
+    val shared = transfer.shuffled.flatMap(sharedShuffle(transfer, _))
+    val isScan = shared.isEmpty && JoinGraph.isScan(edge.source.node)
+    val rows = if (isScan) rescanned(transfer) else shared.getOrElse(render(edge.source, transfer.inner, isCopy = false))
     val keys = Project(columns, rows)
     // Only a scan's own count shows what share passes, and a partition's rows all do.
     val partitions = edge.source.node.collectLeaves().flatMap(Costs.files).flatMap(_.partitionSchema.fieldNames).toSet
@@ -62,9 +63,20 @@ final class Placement(graph: JoinGraph, query: Query) {
       case filter: Filter => Costs.kept(filter) < 1 && !filter.references.exists(column => partitions(column.name))
       case _ => false
     }
-    val patience = if (isScan && dropsRows && !transfer.isForced) (Costs.rows(edge.target.node) / 50).toLong else Long.MaxValue
+    val mayGiveUp = dropsRows && !transfer.isForced
+    val patience = if (mayGiveUp && isScan) (Costs.rows(edge.target.node) / 50).toLong else Long.MaxValue
+    val mostRows = if (mayGiveUp && shared.nonEmpty) Costs.rows(edge.source.node).toLong else Long.MaxValue
     val settings = query.settings
-    BuildFilter(query.builds.getOrElseUpdate(keys.canonicalized, new Build(settings.rate, settings.memoryLimit, patience)), keys)
+    BuildFilter(query.builds.getOrElseUpdate(keys.canonicalized, new Build(settings.rate, settings.memoryLimit, patience, mostRows)), keys)
+  }
+
+  /** None if a later filter changes that input, since it would then wait for this one. */
+  private def sharedShuffle(transfer: Transfer, input: Place): Option[LogicalPlan] = {
+    val join = input.parent.get
+    val (earlier, later) = placed.span(_ ne transfer)
+    ExtractEquiJoinKeys.unapply(join.node.asInstanceOf[Join]).filterNot(_ => later.exists(_.edge.target.isWithin(input))).map { parts =>
+      JoinShuffle(if (join.children.head eq input) parts._2 else parts._3, render(input, earlier, isCopy = false))
+    }
   }
 
   /** A scan that reads only what the key and its probes need. */

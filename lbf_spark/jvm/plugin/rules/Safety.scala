@@ -43,9 +43,8 @@ object Safety extends PredicateHelper {
     }.flatten.filter(_.zip(join.children).forall { case (key, side) => reads(key, side) })
 
   def isKey(key: Expression): Boolean =
-    Keys.supports(key.dataType) && isPure(key) && !SubqueryExpression.hasSubquery(key)
-
-  def isPure(expression: Expression): Boolean = impurity(expression).isEmpty
+    Keys.supports(key.dataType) && impurity(key).isEmpty &&
+      !key.exists(part => part.isInstanceOf[SubqueryExpression] || part.isInstanceOf[AggregateExpression])
 
   private def impurity(expression: Expression): Option[Expression] = expression.find {
     case call: StaticInvoke => !pureHelpers(call.staticObject.getSimpleName.stripSuffix("$"))

@@ -2,8 +2,8 @@ package lbfspark.plugin.rules
 
 import scala.collection.mutable
 
-/** A chosen edge. `inner` are the earlier ones that its source reads through. */
-final class Transfer(val edge: Edge, val inner: Seq[Transfer], val cost: Double, val pays: Boolean, val isForced: Boolean) {
+/** A chosen edge. `inner` are the earlier ones that its source reads through. With `shuffled`, its keys come cheaper from that join input's shuffle. */
+final class Transfer(val edge: Edge, val inner: Seq[Transfer], val shuffled: Option[Place], val cost: Double, val pays: Boolean, val isForced: Boolean) {
   val needs: Seq[Transfer] = (inner.flatMap(_.needs) :+ this).distinct
   val depth: Int = (0 +: inner.map(_.depth)).max + 1
 }
@@ -60,13 +60,18 @@ final class Schedule(edges: Seq[Edge], force: Boolean) {
       if (news.nonEmpty) 1 - math.pow(1 - news.values.product, (rows(source) / rows(target).max(1)).max(1).min(10))
       else if (sharesOf(source).isEmpty) guess
       else 1
-    val cost = Costs.build(source.node, edge.sourceKeys, kept(source))
+    val rescan = Costs.rescan(source.node, edge.sourceKeys, kept(source))
+    val reread = rows(source) * kept(source) * Costs.shuffle(source.node) / 5
+    val shuffled = edge.shuffledSource.filter(_ => reread < rescan)
+    val cost = Costs.job + (if (shuffled.isEmpty) rescan else reread)
     val paidFor = chosen.filter(_.pays).flatMap(_.needs).toSet
     val total = cost + inner.flatMap(_.needs).distinct.filterNot(paidFor).map(_.cost).sum
-    val perRow = if (edge.route.exists(Costs.isShuffled)) (1 - passing) * Costs.shuffle(target.node) else 0
+    // What reached the source from a later join would otherwise drop the target's rows only there.
+    val lastJoin = target.ancestors.reverse.find(step => step == edge.join || inner.flatMap(_.needs).exists(_.edge.join == step))
+    val perRow = if (target.upTo(lastJoin.get).exists(Costs.isShuffled)) (1 - passing) * Costs.shuffle(target.node) else 0
     val pays = isForced || rows(target) * kept(target) * (perRow - Costs.probe(edge.targetKeys)) > Margin * total
     if (pays || news.nonEmpty && rows(source) <= rows(target)) {
-      chosen += new Transfer(edge, inner, cost, pays, isForced)
+      chosen += new Transfer(edge, inner, shuffled, cost, pays, isForced)
       if (news.nonEmpty) {
         val scale = math.pow(passing / news.values.product, 1.0 / news.size)
         shares(target) = sharesOf(target) ++ news.map { case (origin, share) => origin -> share * scale }

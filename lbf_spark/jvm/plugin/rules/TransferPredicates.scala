@@ -7,7 +7,7 @@ import org.apache.spark.sql.catalyst.plans.logical.{Filter, Join, LogicalPlan, S
 import org.apache.spark.sql.catalyst.rules.Rule
 import org.apache.spark.sql.catalyst.trees.TreePattern.JOIN
 
-import lbfspark.plugin.Settings
+import lbfspark.plugin.{Report, Settings}
 import lbfspark.plugin.execution.Probe
 import lbfspark.plugin.expressions.Requested
 
@@ -41,7 +41,9 @@ object TransferPredicates extends Rule[LogicalPlan] with PredicateHelper {
     }
     val result = filtered(listed)
     if (holds(result)(_.isInstanceOf[Probe])) return result
-    for ((before, after) <- joins(plan).zip(joins(result))) before.copyTagsFrom(after)
+    for ((before, after) <- joins(plan).zip(joins(result)); verdict <- after.getTagValue(Report.verdict)) {
+      before.setTagValue(Report.verdict, verdict)
+    }
     plan
   }
 

@@ -1,0 +1,1 @@
+"""Integer keys stored exactly, where they are dense enough for that to be the smaller."""
