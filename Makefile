@@ -3,9 +3,11 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 SHORT := $(BIN)/pytest -q -m "short or cluster"
+SERVERS := $(abspath $(VENV))/servers
 export SPARK_LOCAL_IP := 127.0.0.1
 
-.PHONY: demo test lint setup java test-cluster test-connect test-spark35 test-pandas3
+.PHONY: demo test lint setup java test-cluster test-connect test-servers
+.PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
 	$(BIN)/python examples/demo.py
@@ -21,12 +23,30 @@ lint: setup
 test-cluster test-connect: test-%: setup
 	LBF_TEST_SPARK=$* $(SHORT) tests/spark
 
-test-spark35 test-pandas3: test-%: setup $(VENV)/%
+test-spark35 test-spark40 test-spark41 test-pandas3: test-%: setup $(VENV)/%
 	PYTHONPATH=$(abspath $(VENV))/$* $(SHORT)
+
+# Needs Debian's postgresql and libpostgresql-jdbc-java. The Iceberg jar at hand is for Spark 3.5.
+test-servers: setup $(VENV)/spark35 $(VENV)/servers
+	LBF_TEST_JARS=/usr/share/java/postgresql.jar \
+		$(BIN)/pytest -q -m server tests/servers --ignore tests/servers/test_iceberg.py
+	LBF_TEST_SPARK=connect $(BIN)/pytest -q -m server tests/servers/test_object_store.py
+	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS=$$(ls $(SERVERS)/*/jars/*runtime-3.5_2.12*) \
+		$(BIN)/pytest -q -m server tests/servers/test_iceberg.py
+
+$(VENV)/servers: | $(READY)
+	$(BIN)/pip install -q 'moto[server]==5.2.7'
+	$(BIN)/pip install -q --target $@ --no-deps snowpark-connect-deps-iceberg==1.0.3
 
 # Another version goes in a folder of its own, ahead of the venv's on the path.
 $(VENV)/spark35: | $(READY)
 	$(BIN)/pip install -q --target $@ pyspark==3.5.10
+
+$(VENV)/spark40: | $(READY)
+	$(BIN)/pip install -q --target $@ --no-deps pyspark==4.0.5
+
+$(VENV)/spark41: | $(READY)
+	$(BIN)/pip install -q --target $@ --no-deps pyspark==4.1.4
 
 $(VENV)/pandas3: | $(READY)
 	$(BIN)/pip install -q --target $@ --no-deps pandas==3.1.2

@@ -19,13 +19,14 @@ FIRES = {
 }
 
 
-def start_spark(memory: str) -> SparkSession:
+def start_spark(memory: str, jar: str = "") -> SparkSession:
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     spark = (
         SparkSession.builder.master("local[*]")
         .config("spark.driver.memory", memory)
         .config("spark.sql.autoBroadcastJoinThreshold", -1)
+        .config("spark.driver.extraClassPath", jar)
         .config("spark.ui.showConsoleProgress", "false")
         .getOrCreate()
     )

@@ -18,6 +18,7 @@ from common import print_table
 
 import lbf_spark as lbf
 from lbf_spark import jvm, secret
+from lbf_spark.spark.plugin import compiling
 
 QUERIES = 2_000_000
 REFERENCE = "env:LBF_BENCHMARK_SECRET"
@@ -50,11 +51,23 @@ def in_java(built: lbf.Filter, keys: np.ndarray, queries: np.ndarray) -> list[fl
         return [float(word) for word in subprocess.check_output(command).split()[:2]]
 
 
+def in_plugin(kind: str) -> list[str]:
+    java, jars = compiling.installed_spark()
+    classes = os.pathsep.join(map(str, [compiling.plugin_jar(java, jars), *jars]))
+    source = Path(__file__).with_name("PluginProbeBench.java")
+    ours, theirs, _ = map(
+        float, subprocess.check_output([java, "-cp", classes, source, kind]).split()
+    )
+    return [kind, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keys", type=float, nargs="+", default=[1e4, 1e6, 1e7, 1e8])
     args = parser.parse_args()
     os.environ["LBF_BENCHMARK_SECRET"] = secret.generate()
+    header = ["in-query filter of 1M keys", "our probe", "Spark's BloomFilter", "ratio"]
+    print_table(header, [in_plugin("exact"), in_plugin("keyed")])
     random, rows = np.random.default_rng(0), []
     for count, learns in [*((int(count), False) for count in args.keys), (1_000_000, True)]:
         keys, queries = (random.integers(0, 2**62, size) for size in (count, QUERIES))

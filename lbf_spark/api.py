@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from lbf_spark.display.card import Card
@@ -333,12 +333,16 @@ def build(
     """
     from lbf_spark.spark import session
     from lbf_spark.spark.build import builder
+    from lbf_spark.spark.plugin import provenance
 
     session.require_frame(build, "build")
     spark = build.sparkSession
     checked, secret = _options_and_secret(spark, options)
     progress = session.progress(spark)
-    structure = builder.build(build, on, probe, probe_on, checked, secret, progress)
+    source = None if secret.is_throwaway else provenance.describe(build, on)
+    structure = builder.build(build, on, probe, probe_on, checked, secret, progress, source)
+    if source and source != provenance.describe(build, on):  # A write landed during the build.
+        structure = structure.without_source()
     return Filter(structure, secret, progress.timings)
 
 
@@ -368,20 +372,32 @@ def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) ->
     Example:
         >>> f = lbf.load("orders.lbf", secret="file:/etc/lbf/secret")
     """
-    location = os.fspath(path)
+    location, known = os.fspath(path), cache(partial(_required_secret, secret))
+
+    def keyring_for(header: bytes) -> Keyring:
+        return fileformat.keyring_for(header, known())
+
     if spark := _session_for(location):
         from lbf_spark.spark.shipping import storage
 
-        return _opened(storage.read_filter(spark, location), secret)
-    return _opened(disk.read_filter(location), secret)
+        data = storage.read_filter(spark, location, keyring_for)
+    else:
+        data = disk.read_filter(location, keyring_for)
+    fileformat.read_salt(data, len(data))
+    return Filter(Structure.open(data, keyring_for(data)), known(), {})
 
 
 def _opened(data: bytes, source: SecretSource | None) -> Filter:
-    salt = fileformat.read_salt(data, len(data))
+    """Pickles name this function."""
+    secret = _required_secret(source)
+    return Filter(Structure.open(data, fileformat.keyring_for(data, secret)), secret, {})
+
+
+def _required_secret(source: SecretSource | None) -> Secret:
     _, secret = _options_and_secret(_active_session(), {"secret": source})
     if secret.is_throwaway:
         raise SecretError(f"A filter opens only with the secret that built it: {HOW_TO_SET}.")
-    return Filter(Structure.open(data, Keyring.derive(secret, salt)), secret, {})
+    return secret
 
 
 def _request(
@@ -421,10 +437,10 @@ def _required_session(spark: SparkSession | None) -> SparkSession:
 
 
 def _session_for(path: str) -> SparkSession | None:
-    """The session through which to reach a path, or None for this machine's disk."""
+    """The session through which to reach a path, or None to do without Spark."""
     spark = _active_session()
     if disk.has_scheme(path):
-        return _required_session(spark)
+        return spark
     if spark is None or path.startswith("file:"):
         return None
     from lbf_spark.spark.shipping import storage

@@ -14,6 +14,8 @@ QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 def pytest_collection_modifyitems(config, items):
     def applies(item):
+        if item.get_closest_marker("server"):
+            return "server" in config.option.markexpr
         if item.get_closest_marker("cluster"):
             return MODE == "cluster"
         return not (MODE == "connect" and item.get_closest_marker("classic"))
@@ -39,7 +41,15 @@ def spark(tmp_path_factory):
             "spark.executor.extraJavaOptions": QUICK_JVM,
         }
     )
+    if jars := os.environ.get("LBF_TEST_JARS"):
+        builder.config("spark.driver.extraClassPath", jars)
     if MODE == "connect":
+        from lbf_spark.spark.plugin.compiling import installed_spark, plugin_jar
+
+        builder.config("spark.jars", str(plugin_jar(*installed_spark())))
+        builder.config("spark.sql.extensions", "lbfspark.Extension").config(
+            "spark.lbf.enabled", False
+        )
         session = builder.remote("local[2]").getOrCreate()
     elif MODE == "cluster":
         from pyspark.find_spark_home import _find_spark_home
@@ -69,6 +79,14 @@ def conf(spark):
         spark.conf.unset(key) if value is None else spark.conf.set(key, value)
 
 
+@pytest.fixture
+def enable(spark):
+    import lbf_spark as lbf
+
+    yield lambda **options: lbf.enable(spark, **options)
+    lbf.disable(spark)
+
+
 @pytest.fixture(params=["jvm", "pandas"])
 def engine(request):
     return request.param
@@ -81,3 +99,20 @@ def distributed(monkeypatch):
     monkeypatch.setattr("lbf_spark.spark.build.builder.SAMPLE_ROWS", 3000)
     monkeypatch.setattr("lbf_spark.spark.build.builder.COUNTING_SAMPLE_ROWS", 1000)
     monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 4000)
+
+
+@pytest.fixture
+def run(spark, capsys, tmp_path, monkeypatch):
+    from lbf_spark.cli import main
+
+    def invoke(command):
+        try:
+            main([word.replace("@", f"{tmp_path}/") for word in command.split()])
+            code = 0
+        except SystemExit as done:
+            code = done.code
+        captured = capsys.readouterr()
+        return code, captured.out + captured.err
+
+    monkeypatch.delenv("LBF_SECRET", raising=False)
+    return invoke

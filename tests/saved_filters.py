@@ -1,9 +1,14 @@
 """The keys of the filters in data/. Those files stand for released formats: never rewrite one."""
 
-SAVED = ["v1-steps-fuse", "v1-ngrams-bloom", "v1-forest-cuckoo"]
+SAVED = ["v1-steps-fuse", "v1-ngrams-bloom", "v1-forest-cuckoo", "v2-ngrams-fuse", "v2-exact-grown"]
 
 
 def members(name, member=True):
+    if "exact" in name:  # A run, a list of gaps, a bitmap, a list, scattered keys, then added ones
+        keys = [*range(1000), *(n for n in range(10**6, 10**6 + 3000) if n % 100 != 50)]
+        keys += [*range(10**9, 10**9 + 2000, 2), *range(10**12, 10**12 + 20_000, 20)]
+        keys += [n**5 for n in range(1000, 1300)] + list(range(-100, 0))
+        return keys if member else sorted({key + 1 for key in keys} - {*keys})
     numbers = range(0, 6000, 2) if member else range(1, 600_000, 202)
     if "ngrams" in name:
         return [f"{'order' if member or n % 50 == 1 else 'visit'}-{n}" for n in numbers]

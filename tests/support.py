@@ -38,6 +38,30 @@ def clustered_ints(count, seed, member):
     return 2**60 + 2 * values + (not member)
 
 
+def patchwork(seed):
+    """Ids in islands of every density, out to both ends of 64 bits; and non-members among them."""
+    random, parts = np.random.default_rng(seed), []
+    for start in [-(2**63), 2**63 - 4001, *random.integers(-(2**62), 2**62, 6)]:
+        share = random.choice([1, 0.995, 0.9, 0.5, 0.1, 0.04, 0.002])
+        parts.append(start + np.flatnonzero(random.random(4001) < share))
+    parts.append(random.integers(-(2**63), 2**63 - 1, random.integers(2000)))
+    keys = np.unique(np.concatenate(parts))
+    near = np.concatenate([keys - 1, keys + 1, random.integers(-(2**63), 2**63 - 1, 20_000)])
+    return keys, random.permutation(np.setdiff1d(near, keys))
+
+
+def damaged(structure, random):
+    """A filter's bytes with a few changed, under a valid MAC."""
+    body = bytearray(structure.data[:-32])
+    for _ in range(random.integers(1, 4)):
+        at = random.integers(42, min(len(body), random.choice([200, 400, len(body)])))
+        value = random.choice([0, 1, 127, 128, 255, random.integers(256)])
+        body[at : at + 4] = (bytes([value]) * random.choice([1, 4]) + body[at + 1 : at + 4])[
+            : len(body[at : at + 4])
+        ]
+    return bytes(body) + structure.keyring.mac().update(body).digest()
+
+
 def at_most(rate, trials):
     """The most that a measured rate may be, four and a half standard deviations out."""
     return rate + (4.5 * math.sqrt(rate * trials) + 2) / trials
@@ -56,6 +80,30 @@ def checked_join(left, right, on, how="inner", select=None, **arguments):
         filtered, plain = filtered.select(*select), plain.select(*select)
     assert rows(filtered) == rows(plain)
     return plan
+
+
+def steady(frame):
+    """Connect can't see into SQL text or a table, so there such a build side must be stored."""
+    return frame.localCheckpoint() if MODE == "connect" else frame
+
+
+def saved(frame, path):
+    frame.write.parquet(str(path))
+    return frame.sparkSession.read.parquet(str(path))
+
+
+def checked_query(spark, make, **options):
+    """Run a query without the plugin and with it, compare, and return the explanation."""
+    query = (lambda: spark.sql(make)) if isinstance(make, str) else make
+    lbf.disable(spark)
+    expected = rows(query())
+    lbf.enable(spark, **{"force": True} | options)
+    try:
+        frame = query()
+        assert rows(frame) == expected, make
+        return lbf.explain(frame)
+    finally:
+        lbf.disable(spark)
 
 
 def assert_filtered(plan, probe_rows):
@@ -85,3 +133,18 @@ def spark_submit(*arguments, **keywords):
     home = Path(pyspark.__path__[0])
     environment = keywords.pop("env", os.environ) | {"SPARK_HOME": str(home)}
     return succeed(home / "bin/spark-submit", *arguments, env=environment, **keywords)
+
+
+def killing(marker, armed):
+    """The identity, except that the first task to run it once `armed` exists kills its executor."""
+    from pyspark.sql import functions as F
+
+    @F.udf("long")
+    def identity(value):
+        if value == 7 and os.path.exists(armed) and not os.path.exists(marker):
+            open(marker, "x").close()
+            with open(f"/proc/{os.getppid()}/stat") as daemon:
+                os.kill(int(daemon.read().rpartition(")")[2].split()[1]), 9)
+        return value
+
+    return identity

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lbf_spark.audit import adversaries, targets
+from lbf_spark.audit import adversaries, insertion, targets
 from lbf_spark.audit.games import Arena, Outcome
 from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError
@@ -49,6 +49,11 @@ def audit(
         plays.append((attack.name, "fully adaptive", arena.fully_adaptive(attack)))
     bettor = adversaries.WeakestRegion()
     plays.append((bettor.name, "bet-or-pass", arena.bet_or_pass(bettor, cap)))
+
+    if structure.reserve:
+        for inserter in (adversaries.ModelSearch(), bettor):
+            outcome = insertion.play(structure, data, inserter, guesses, seed)
+            plays.append((inserter.name, "inserting", outcome))
 
     # Poisoning comes before a build, so it is tried on a twin with the same cap.
     some = pick(keys, _TWIN_KEYS)

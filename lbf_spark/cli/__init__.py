@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from lbf_spark.cli.flags import with_flag_groups
-from lbf_spark.cli.jobs import build_filter, filtered_join
+from lbf_spark.cli.jobs import add_keys, build_filter, filtered_join
 from lbf_spark.cli.tools import audit, inspect, jar, keygen
 from lbf_spark.errors import LbfError
 
@@ -40,6 +40,7 @@ app.command("keygen")(keygen)
 app.command("jar")(jar)
 app.command("build")(with_flag_groups(build_filter))
 app.command("join")(with_flag_groups(filtered_join))
+app.command("add")(with_flag_groups(add_keys))
 app.command("inspect")(with_flag_groups(inspect))
 app.command("audit")(with_flag_groups(audit))
 

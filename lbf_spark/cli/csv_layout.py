@@ -1,69 +1,28 @@
-"""Work out how a CSV file was saved, from its first bytes."""
+"""Work out a CSV file's delimiter, and where its header is, from its first lines."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import islice
 
-from lbf_spark.errors import LbfError
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _DELIMITERS = ",;\t|"
-_SNIFFED_ROWS = 200
+SNIFFED_LINES = 200
 
 
 @dataclass(frozen=True)
 class CsvLayout:
-    encoding: str
     delimiter: str
-    text: str  # From the header on
-    has_preamble: bool
+    header_at: int  # The lines above it are a title.
     is_padded: bool
 
-    @property
-    def spark_can_read(self) -> bool:
-        return self.encoding == "utf-8" and not self.has_preamble
 
-    def records(self) -> list[str]:
-        """Each row that isn't blank, as one string, quoted line breaks included."""
-        lines = io.StringIO(self.text, newline="").readlines()
-        reader, found, start = csv.reader(lines, delimiter=self.delimiter[0]), [], 0
-        for row in reader:
-            if any(cell.strip() for cell in row):
-                found.append("".join(lines[start : reader.line_num]).rstrip("\r\n"))
-            start = reader.line_num
-        return found
-
-
-def sniff(
-    start: bytes, is_whole: bool, options: Mapping[str, str], key: str, flag: str
-) -> CsvLayout:
+def sniff(lines: list[str], options: Mapping[str, str], key: str) -> CsvLayout:
     """`options` are the user's, in lower case. `key` is a column that the header should have."""
-    csv.field_size_limit(1 << 30)
-    encoding = _encoding(start, options, flag)
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(start, is_whole).lstrip("\ufeff")
-    except UnicodeError as error:
-        line = start.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise LbfError(
-            f"Line {line} is not {encoding}, and a code page can't be told from its bytes: "
-            f"name it, as in {flag} encoding=cp1252."
-        ) from None
-    lines = list(islice(io.StringIO(text, newline=""), _SNIFFED_ROWS))
     given = options.get("sep") or options.get("delimiter")
-    declared = re.match(r"sep=(.)[\r\n]", text)  # Excel's hint
+    declared = re.match(r"sep=(.)[\r\n]", "".join(lines[:1]))  # Excel's hint
     choices = (
         [given.replace("\\t", "\t")] if given else [declared[1]] if declared else list(_DELIMITERS)
     )
@@ -71,25 +30,9 @@ def sniff(
     (_, _, width, header_at), delimiter = max(found, key=lambda each: each[0][:3])
     if options.get("header", "true").lower() != "true":
         header_at = 0
-    preamble = "".join(lines[:header_at])
     cells = lines[header_at].rstrip("\r\n").split(delimiter) if lines else []
     is_padded = width > 1 and all(cell.startswith(" ") for cell in cells[1:])
-    return CsvLayout(encoding, delimiter, text[len(preamble) :], bool(preamble), is_padded)
-
-
-def _encoding(start: bytes, options: Mapping[str, str], flag: str) -> str:
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    if given := options.get("encoding") or options.get("charset"):
-        try:
-            return codecs.lookup(given).name
-        except LookupError:
-            raise LbfError(f"The encoding {given!r} is unknown: correct it in {flag}.") from None
-    even, odd = start[0:400:2], start[1:400:2]
-    if odd.count(0) > len(odd) / 2:
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 else "utf-8"
+    return CsvLayout(delimiter, header_at, is_padded)
 
 
 def loose(name: str) -> str:

@@ -9,8 +9,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from lbf_spark import api
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.options import from_text
+from lbf_spark.filter.options import Options, from_text
+from lbf_spark.secret import check_reference
 
 
 def text(description: str, metavar: str) -> Any:
@@ -38,8 +40,10 @@ class Common:
     def session(self, job: str) -> AbstractContextManager[Any]:
         from lbf_spark.cli.launch import job_session
 
-        master = {"spark.master": self.master} if self.master else {}
-        return job_session(f"lbf-spark {job}", pairs("--conf", self.conf) | master)
+        return job_session(f"lbf-spark {job}", self.properties())
+
+    def properties(self) -> dict[str, str]:
+        return pairs("--conf", self.conf) | ({"spark.master": self.master} if self.master else {})
 
 
 @dataclass
@@ -55,9 +59,13 @@ class Tuning:
     features: Annotated[str | None, text("Probe columns for the model, with commas.", "COLS")] = (
         None
     )
+    growth: Annotated[str | None, text("Room for more keys, such as 0.5 for half.", "SHARE")] = None
 
     def options(self, common: Common) -> dict[str, Any]:
         given = {k: from_text(k, value) for k, value in asdict(self).items() if value is not None}
+        Options.of(given)
+        if common.secret:
+            check_reference(common.secret)
         return given | {"secret": common.secret}
 
 
@@ -81,11 +89,22 @@ class Sides:
                 "match them."
             )
 
-    def build_source(self) -> Any:
-        return source("build", self.build, self.build_format, self.build_option)
+    def build_source(self, common: Common) -> Any:
+        return source("build", self.build, self.build_format, self.build_option, common)
 
-    def probe_source(self, path: str) -> Any:
-        return source("probe", path, self.probe_format, self.probe_option)
+    def probe_source(self, path: str, common: Common) -> Any:
+        return source("probe", path, self.probe_format, self.probe_option, common)
+
+
+@dataclass
+class KeyTable:
+    keys: Annotated[str, text("The keys: a file, folder or glob, or table:NAME.", "PATH")]
+    on: Annotated[list[str] | None, text("The key column, if it is named otherwise.", "COL")] = None
+    keys_format: Format = None
+    keys_option: Pairs = None
+
+    def source(self, common: Common) -> Any:
+        return source("keys", self.keys, self.keys_format, self.keys_option, common)
 
 
 def names(flags: list[str]) -> list[str]:
@@ -98,10 +117,18 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in given or [])
 
 
-def source(role: str, path: str, kind: str | None, options: list[str] | None) -> Any:
+def source(
+    role: str, path: str, kind: str | None, options: list[str] | None, common: Common
+) -> Any:
     from lbf_spark.cli.inputs import Source
 
-    return Source(role, path, kind and kind.lower(), pairs(f"--{role}-option", options))
+    found = Source(role, path, kind and kind.lower(), pairs(f"--{role}-option", options))
+    found.check_early(common.properties())
+    return found
+
+
+def load(path: str, common: Common) -> api.Filter:
+    return api.load(path, secret=common.secret)
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:

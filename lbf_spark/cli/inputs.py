@@ -1,21 +1,26 @@
-"""Read a job's input: Parquet, ORC, JSON lines, CSV or a catalog table."""
+"""Read a job's input: Parquet, ORC, JSON, CSV or a catalog table."""
 
 from __future__ import annotations
 
-import bz2
 import re
-import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+import tempfile
+import uuid
+from collections import deque
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
-from lbf_spark.cli.csv_layout import loose, sniff
+from lbf_spark.cli.csv_layout import loose
+from lbf_spark.cli.launch import is_local_path
+from lbf_spark.cli.records import CsvRecords, JsonRecords
+from lbf_spark.cli.text_files import TextFile
 from lbf_spark.errors import LbfError, suggest
-from lbf_spark.spark.frames import columns
-from lbf_spark.spark.shipping import storage
+from lbf_spark.filter.disk import local_path
+from lbf_spark.spark import session
+from lbf_spark.spark.shipping import artifacts, storage
 
 _FORMATS = {
     **dict.fromkeys(("parquet", "parq", "pq"), "parquet"),
@@ -23,25 +28,40 @@ _FORMATS = {
     **dict.fromkeys(("csv", "tsv", "txt"), "csv"),
     "orc": "orc",
 }
-_MAGIC = {b"PAR1": "parquet", b"ORC": "orc", b"{": "json"}
-_TIDIED_BYTES = 32 << 20  # A CSV up to this size is checked whole, and tidied on the driver.
+_MAGIC = {b"PAR1": "parquet", b"ORC": "orc", b"{": "json", b"[": "json"}
+_TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
 
 
-@dataclass(frozen=True)
+def format_by_name(path: str) -> str | None:
+    extensions = reversed(path.lower().rstrip("/").rpartition("/")[2].split(".")[1:])
+    return next((_FORMATS[extension] for extension in extensions if extension in _FORMATS), None)
+
+
 class Source:
     """`role` is how the flags call it: build, probe or keys."""
 
-    role: str
-    path: str
-    format: str | None
-    options: Mapping[str, str]
+    def __init__(self, role: str, path: str, kind: str | None, options: Mapping[str, str]) -> None:
+        self.role, self.path, self.format, self.options = role, path, kind, options
+        self.is_text = False  # Known once it is read
+        self._lowered = {name.lower(): value for name, value in options.items()}
+
+    def check_early(self, conf: Mapping[str, str]) -> None:
+        """Before Spark starts, where this can only be a path on this machine."""
+        is_name = _TABLE_NAME.fullmatch(self.path) and not format_by_name(self.path)
+        is_special = (
+            re.search(r"^table:|[*?[{]", self.path) or (self.format or "csv") not in _FORMATS
+        )
+        is_local = not is_name and not is_special and is_local_path(self.path, conf)
+        if is_local and not local_path(self.path).exists():
+            raise self._missing()
+
+    def _missing(self) -> LbfError:
+        return LbfError(f"{self.path}: There is no such path or table; check --{self.role}.")
 
     def read(self, spark: SparkSession, needed: list[str]) -> DataFrame:
         """The data, with the `needed` columns under exactly those names."""
-        try:
-            frame = self._read(spark, needed[0])
-        except LbfError as error:
-            raise LbfError(f"{self.path}: {error}") from None
+        self._spark, self._key = spark, needed[0]
+        frame = self._read()
         for name in needed:
             if name not in frame.columns:
                 near = [column for column in frame.columns if loose(column) == loose(name)]
@@ -52,72 +72,100 @@ class Source:
                 frame = frame.withColumnRenamed(near[0], name)
         return frame
 
-    def _read(self, spark: SparkSession, key: str) -> DataFrame:
+    def place_of(self, value: str) -> str:
+        """The file and line of a value, for an error."""
+        for file in self._text_files() if self.is_text else ():
+            for record in self._new_records().read(file):
+                if value in (record.values or ()):
+                    return f"{file.name}: Line {record.line}"
+        return self.path
+
+    def _read(self) -> DataFrame:
+        spark = self._spark
         reader = spark.read.options(**self.options)
         if self.format == "table" or self.path.startswith("table:"):
             return reader.table(self.path.removeprefix("table:"))
         if self.format and self.format not in _FORMATS:
             return reader.format(self.format).load(self.path)
-        files = _data_files(spark, self.path)
-        if files is None:
-            if re.fullmatch(r"\w+(\.\w+){0,2}", self.path) and _is_table(spark, self.path):
-                return reader.table(self.path)
-            raise LbfError(f"There is no such path or table; check --{self.role}.")
-        first = files[0].getPath().toString()
-        kind = _FORMATS.get(self.format or "") or self._detect(spark, first)
-        if kind == "csv":
-            return self._read_csv(spark, first, len(files) == 1, key)
-        if kind == "json":  # Spark's default turns a bad line into a row of NULLs.
-            reader = spark.read.options(**{"mode": "FAILFAST", **self.options})
-        return reader.format(kind).load(self.path)
+        with storage.explained("list", self.path):
+            system, target = storage.locate(spark, self.path)
+            pattern = storage.no_glob(self.path) if system.exists(target) else self.path
+            if not system.exists(target) and not list(system.globStatus(target) or []):
+                if _TABLE_NAME.fullmatch(self.path) and _is_table(spark, self.path):
+                    return reader.table(self.path)
+                raise self._missing()
+            self._root = target.toUri().getPath()
+            self._files = sorted(reader.format("binaryFile").load(pattern).inputFiles())
+        if not self._files:
+            raise LbfError(f"{self.path}: It holds no data; check the path.")
+        self._kind = _FORMATS.get(self.format or "") or self._detect()
+        self.is_text = self._kind in ("csv", "json")
+        if self.is_text:
+            return self._read_text(pattern)
+        # By default Spark takes every file to have the first one's columns.
+        options = {"mergeschema": "true", **self._lowered}
+        return spark.read.options(**options).format(self._kind).load(pattern)
 
-    def _detect(self, spark: SparkSession, file: str) -> str:
-        for extension in reversed(file.lower().rpartition("/")[2].split(".")[1:]):
-            if extension in _FORMATS:
-                return _FORMATS[extension]
-        start = storage.read_start(spark, file, 4)
+    def _hadoop_path(self, uri: str) -> Any:
+        jvm = session.jvm_of(self._spark)
+        return jvm.org.apache.hadoop.fs.Path(jvm.java.net.URI(uri))
+
+    def _detect(self) -> str:
+        if kind := format_by_name(self._files[0]):
+            return kind
+        path = self._hadoop_path(self._files[0])
+        stream = path.getFileSystem(session.hadoop_conf(self._spark)).open(path)
+        start = bytes(stream.readNBytes(4))
+        stream.close()
         for magic, kind in _MAGIC.items():
             if start.startswith(magic):
                 return kind
         raise LbfError(
-            f"Its format is unknown; pass --{self.role}-format parquet, orc, json or csv."
+            f"{self.path}: Its format is unknown; pass --{self.role}-format csv, json or the like."
         )
 
-    def _read_csv(self, spark: SparkSession, first: str, is_only: bool, key: str) -> DataFrame:
-        given = {name.lower(): value for name, value in self.options.items()}
-        start, is_whole = _text_start(spark, first)
-        layout = sniff(start, is_whole, given, key, f"--{self.role}-option")
-        if not layout.text.strip():
-            raise LbfError("It is empty; a CSV file needs at least a header.")
-        # Every column stays text unless asked, so that an id keeps its leading zeros.
-        options: dict[str, Any] = {"header": True, "escape": '"', "mode": "FAILFAST"}
-        options |= {"ignoreleadingwhitespace": layout.is_padded} | given | {"sep": layout.delimiter}
-        options.pop("delimiter", None)
-        # Spark matches several files' columns by position, unless told to check their headers.
-        options["enforceschema"] = given.get("enforceschema", is_only)
-        if is_whole and is_only and not (layout.spark_can_read and _is_regular(layout.text)):
-            options["encoding"] = "UTF-8"
-            frame = spark.read.options(**options).csv(
-                spark.sparkContext.parallelize(layout.records())
-            )
-        elif layout.has_preamble or layout.encoding.startswith(("utf-16", "utf-32")):
-            raise LbfError(
-                f"A title above the header, or UTF-16, is read only in one file of up to "
-                f"{_TIDIED_BYTES >> 20} MB; save it as UTF-8 with the header first."
-            )
-        else:
-            has_quoted_break = any(line.count('"') % 2 for line in layout.text.split("\n")[:-1])
-            frame = spark.read.options(**{"multiline": has_quoted_break, **options}).csv(self.path)
-        frame = frame.toDF(*(name.strip() for name in frame.columns))
-        return frame.where(
-            columns.any_of(F.col(columns.quoted(c)).isNotNull() for c in frame.columns)
-        )
+    def _new_records(self) -> CsvRecords | JsonRecords:
+        return (CsvRecords if self._kind == "csv" else JsonRecords)(self._lowered, self._key)
 
+    def _text_files(self) -> Iterator[TextFile]:
+        encoding = self._lowered.get("encoding") or self._lowered.get("charset")
+        for uri in self._files:
+            name = re.sub(r"^file:/+", "/", unquote(uri))
+            with storage.local_copy(self._spark, self._hadoop_path(uri)) as copy:
+                yield TextFile(name, copy, encoding, f"--{self.role}-option")
 
-def _is_regular(text: str) -> bool:
-    """One kind of line ending, and no line that is blank but for spaces or delimiters."""
-    endings = set(re.findall(r"\r\n|\r|\n", text))
-    return len(endings) <= 1 and not re.search(r"^[ \t,;|]+\r?$", text, re.MULTILINE)
+    def _read_text(self, pattern: str) -> DataFrame:
+        """Check every byte here. Spark then reads the files, or tidy copies where it would err."""
+        records, is_plain = self._new_records(), True
+        for file in self._text_files():
+            deque(records.read(file), 0)
+            is_plain &= file.spark_can_decode
+        try:
+            options = {"mode": "FAILFAST", **records.spark_options(), "encoding": "UTF-8"}
+        except LbfError as error:
+            raise LbfError(f"{self.path}: {error}") from None
+        options.pop("charset", None)
+        if not is_plain or records.needs_tidying:
+            pattern = storage.no_glob(self._tidied())
+            options.pop("pathglobfilter", None)
+        frame = self._spark.read.options(**options).format(self._kind).load(pattern)
+        return frame.toDF(*(name.strip() for name in frame.columns))
+
+    def _tidied(self) -> str:
+        folder = Path(tempfile.mkdtemp(dir=artifacts.scratch()))
+        for number, file in enumerate(self._text_files()):
+            # Folders such as day=3 are columns.
+            below = file.name.partition(self._root)[2].split("/")[:-1]
+            target = folder.joinpath(*(part for part in below if "=" in part), f"{number}.txt")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with target.open("w", encoding="utf-8", newline="") as copy:
+                copy.writelines(f"{record.text}\n" for record in self._new_records().read(file))
+        if re.fullmatch(r"local(\[.*\])?", self._spark.sparkContext.master or ""):
+            return f"file:{folder}"
+        system, shared = storage.locate(self._spark, f"lbf-staging-{uuid.uuid4().hex[:8]}")
+        system.copyFromLocalFile(True, storage.local(self._spark, folder), shared)
+        system.deleteOnExit(shared)
+        return str(shared.toString())
 
 
 def _is_table(spark: SparkSession, name: str) -> bool:
@@ -125,38 +173,3 @@ def _is_table(spark: SparkSession, name: str) -> bool:
         return spark.catalog.tableExists(name)
     except Exception:  # A file's name need not be a legal table name.
         return False
-
-
-def _data_files(spark: SparkSession, path: str) -> list[Any] | None:
-    """The first two files that Spark would read, or None if the path doesn't exist."""
-    with storage.explained("list", path):
-        system, pattern = storage.locate(spark, path)
-        pending = list(system.globStatus(pattern) or [])
-        if not pending:
-            return None
-        found: list[Any] = []
-        while pending and len(found) < 2:
-            status = pending.pop(0)
-            if status.isDirectory():
-                children = system.listStatus(status.getPath())[:50]
-                pending[:0] = [
-                    c for c in children if not c.getPath().getName().startswith((".", "_"))
-                ]
-            elif status.getLen():
-                found.append(status)
-    if not found:
-        raise LbfError("It holds no data; check the path.")
-    return found
-
-
-def _text_start(spark: SparkSession, file: str) -> tuple[bytes, bool]:
-    """The file's first bytes, decompressed, and whether they are all of it."""
-    start = storage.read_start(spark, file, _TIDIED_BYTES)
-    if not file.endswith((".gz", ".bz2")):
-        return start, len(start) < _TIDIED_BYTES
-    inflater: Any = zlib.decompressobj(31) if file.endswith(".gz") else bz2.BZ2Decompressor()
-    try:
-        text = inflater.decompress(start, _TIDIED_BYTES)
-    except (zlib.error, OSError):
-        raise LbfError("It can't be decompressed; copy it again.") from None
-    return text, inflater.eof and not inflater.unused_data and len(start) < _TIDIED_BYTES

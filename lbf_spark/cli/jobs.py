@@ -1,14 +1,18 @@
 """The commands that read tables and write a result."""
 
 import json
+import sys
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
 
 from lbf_spark import api, secret
-from lbf_spark.cli.flags import Common, Data, Overwrite, Sides, Tuning, text
-from lbf_spark.errors import LbfError
-from lbf_spark.filter.options import check_choice
+from lbf_spark.cli import flags
+from lbf_spark.cli.flags import Common, Data, FilterPath, KeyTable, Overwrite, Sides, Tuning, text
+from lbf_spark.errors import LbfError, SecretError
+from lbf_spark.filter import disk
+from lbf_spark.filter.options import Options, check_choice
 
 
 def build_filter(
@@ -19,6 +23,9 @@ def build_filter(
         str | None, text("What will be filtered; the model learns from it.", "PATH")
     ] = None,
     overwrite: Overwrite = False,
+    if_stale: Annotated[
+        bool, Option("--if-stale", help="Replace the output only if its source or rates differ.")
+    ] = False,
     tuning: Tuning,
     common: Common,
 ) -> None:
@@ -28,20 +35,49 @@ def build_filter(
     Example:
       lbf-spark build --build orders/ --on order_id --probe items/ --output orders.lbf
     """
-    from lbf_spark.cli import outputs
+    from lbf_spark.cli import outputs, text_keys
+    from lbf_spark.spark.plugin import provenance
 
-    options = tuning.options(common)
+    options, overwrite = tuning.options(common), overwrite or if_stale
+    source = sides.build_source(common)
+    probe_source = probe and sides.probe_source(probe, common)
+    outputs.check_early(output, overwrite, common.properties())
     with common.session("build") as spark:
-        if api._options_and_secret(spark, options)[1].is_throwaway:
+        checked, known = api._options_and_secret(spark, options)
+        if known.is_throwaway:
             raise LbfError(f"A saved filter needs a secret: {secret.HOW_TO_SET}.")
         outputs.check_target(spark, output, overwrite, [sides.build, *filter(None, [probe])])
-        keyed = sides.build_source().read(spark, sides.keys)
-        needed = sides.probe_keys + options.get("features", [])
-        probed = sides.probe_source(probe).read(spark, needed) if probe else None
+        keyed, probed = source.read(spark, sides.keys), None
+        if if_stale and _is_fresh(output, common, provenance.describe(keyed, sides.keys), checked):
+            print(json.dumps({"skipped": True}) if common.as_json else f"{output} is up to date.")
+            return
+        if probe_source:
+            probed = probe_source.read(spark, sides.probe_keys + options.get("features", []))
+            keyed = text_keys.typed(
+                source, keyed, sides.keys, text_keys.types(probed, sides.probe_keys)
+            )
+            probed = text_keys.typed(
+                probe_source, probed, sides.probe_keys, text_keys.types(keyed, sides.keys)
+            )
         probe_on = sides.probe_keys if probe or sides.probe_on else None
         built = api.build(keyed, sides.keys, probe=probed, probe_on=probe_on, **options)
         built.save(output)
     print(json.dumps(built.report.to_dict()) if common.as_json else built)
+
+
+def _is_fresh(path: str, common: Common, source: object, options: Options) -> bool:
+    try:
+        promises = flags.load(path, common)._structure.promises
+    except SecretError:  # Replacing it would lock out whoever has the right one.
+        raise
+    except LbfError:
+        return False
+    rate = None if options.max_bytes else options.target_fpr
+    return bool(source) and (promises.source, promises.fpr, promises.cap) == (
+        source,
+        rate,
+        options.cap,
+    )
 
 
 def filtered_join(
@@ -59,8 +95,11 @@ def filtered_join(
     force: Annotated[bool, Option("--force", help="Filter even where it won't pay.")] = False,
     engine: Annotated[str | None, text("auto, jvm or pandas.", "NAME")] = None,
     output_format: Annotated[
-        str, Option(help="parquet, orc, json or csv.", metavar="NAME")
-    ] = "parquet",
+        str | None, text("parquet (the default), orc, json or csv.", "NAME")
+    ] = None,
+    exact_text: Annotated[
+        bool, Option("--no-escape-formulas", help="In CSV, write text such as =1+1 as it is.")
+    ] = False,
     overwrite: Overwrite = False,
     tuning: Tuning,
     common: Common,
@@ -72,22 +111,69 @@ def filtered_join(
       lbf-spark join --build orders/ --probe items/ --on order_id --output joined/
       lbf-spark join --build ids.csv --probe table:events --on id --filter ids.lbf --output out/
     """
-    from lbf_spark.cli import outputs
+    from lbf_spark.cli import outputs, text_keys
+    from lbf_spark.cli.inputs import format_by_name
+    from lbf_spark.cli.launch import is_local_path
+    from lbf_spark.spark.join.plan import JoinPlan
     from lbf_spark.spark.join.sides import prunable_sides
+    from lbf_spark.spark.probe.engines import ENGINES
 
-    options = tuning.options(common)
-    check_choice("--output-format", output_format, outputs.FORMATS)
+    options, kind = tuning.options(common), output_format or "parquet"
+    check_choice("--output-format", kind, outputs.FORMATS)
+    check_choice("--engine", engine or "auto", ENGINES)
     prune = "left" if "left" in prunable_sides(how) else None
-    keys, probe_keys = sides.keys, sides.probe_keys
+    sources = sides.probe_source(probe, common), sides.build_source(common)
+    outputs.check_early(output, overwrite, common.properties())
+    if stored and is_local_path(stored, common.properties()) and not disk.exists(stored):
+        raise LbfError(f"{stored}: There is no such file; check --filter.")
+    if not output_format and (named := format_by_name(output)) not in (None, kind):
+        _warn(
+            f"{output} will be a folder of Parquet files: pass --output-format {named} for {named}."
+        )
     with common.session("join") as spark:
         outputs.check_target(
             spark, output, overwrite, [sides.build, probe, *filter(None, [stored])]
         )
-        loaded = api.load(stored, secret=common.secret) if stored else None
-        right = sides.build_source().read(spark, keys)
-        left = sides.probe_source(probe).read(spark, probe_keys + options.get("features", []))
-        condition = keys if keys == probe_keys else dict(zip(probe_keys, keys, strict=True))
-        options |= {"prune": prune, "force": force or None, "filter": loaded, "engine": engine}
-        plan = api.plan_join(left, right, condition, how, **options)
-        outputs.write(plan.run(), output, output_format)
-        print(json.dumps(plan.to_dict()) if common.as_json else plan)
+        loaded = flags.load(stored, common) if stored else None
+        right = sources[1].read(spark, sides.keys)
+        left = sources[0].read(spark, sides.probe_keys + options.get("features", []))
+        keys = text_keys.JoinKeys(sources, (left, right), (sides.probe_keys, sides.keys))
+        options |= {"prune": prune, "force": force or None, "engine": engine}
+        request = api._request(keys.frames[0], keys.frames[1], keys.on, how, loaded, options)
+        plan = JoinPlan(replace(request, runs_at_once=True), count=True)
+        rows = outputs.write(keys.restored(plan.run(), how), output, kind, not exact_text)
+        for warning in keys.spelling_warnings():
+            _warn(warning)
+        summary = f"{plan}\nWrote {rows:,} row{'s' * (rows != 1)} to {output}."
+        print(json.dumps(plan.to_dict() | {"rows": rows}) if common.as_json else summary)
+
+
+def add_keys(
+    *,
+    path: FilterPath,
+    table: KeyTable,
+    output: Annotated[str | None, text("Write here, and leave FILTER as it is.", "FILTER")] = None,
+    overwrite: Overwrite = False,
+    common: Common,
+) -> None:
+    """Add keys to a filter that was built with --growth.
+
+    \b
+    Example:
+      lbf-spark add orders.lbf --keys new-orders/
+    """
+    from lbf_spark.cli import outputs, text_keys
+
+    source = table.source(common)
+    with common.session("add") as spark:
+        if output:
+            outputs.check_target(spark, output, overwrite, [table.keys])
+        held = flags.load(path, common)
+        frame, names = text_keys.for_filter(spark, source, table.on, held._structure.routing)
+        grown = held.add(frame, names)
+        grown.save(output or path)
+    print(json.dumps(grown.report.to_dict()) if common.as_json else grown)
+
+
+def _warn(message: str) -> None:
+    print(f"lbf-spark: warning: {message}", file=sys.stderr)

@@ -5,15 +5,45 @@ from __future__ import annotations
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 
 from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from lbf_spark.errors import LbfError
+from lbf_spark.filter.disk import has_scheme
 from lbf_spark.spark import session
+
+
+def is_local_path(path: str, conf: Mapping[str, str]) -> bool:
+    """Whether it surely means this machine's disk, as far as can be told with no Spark."""
+    may_set_default = {"PYSPARK_GATEWAY_PORT", "HADOOP_CONF_DIR", "SPARK_CONF_DIR", "YARN_CONF_DIR"}
+    home = Path(os.environ.get("SPARK_HOME", os.devnull), "conf")
+    is_configured = any((home / name).exists() for name in ("spark-defaults.conf", "core-site.xml"))
+    is_configured |= bool(may_set_default & {*os.environ}) or any(".fs." in name for name in conf)
+    return path.startswith("file:") or not (has_scheme(path) or is_configured)
+
+
+@contextmanager
+def _quiet_start() -> Iterator[None]:
+    """The JVM inherits a scratch file as its standard error. It is shown if Spark won't start."""
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as noise:
+        ours = os.dup(2)
+        os.dup2(noise.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            noise.seek(0)
+            os.write(ours, noise.read()[-4000:])
+            raise
+        finally:
+            os.dup2(ours, 2)
+            os.close(ours)
 
 
 @contextmanager
@@ -28,7 +58,10 @@ def job_session(name: str, conf: Mapping[str, str]) -> Iterator[SparkSession]:
     _silence_query_logs()
     spark = running = session.active()
     try:
-        spark = running or SparkSession.Builder().appName(name).config(map=dict(conf)).getOrCreate()
+        with nullcontext() if running or is_submitted else _quiet_start():
+            spark = (
+                running or SparkSession.Builder().appName(name).config(map=dict(conf)).getOrCreate()
+            )
         if not (is_submitted or running):
             spark.sparkContext.setLogLevel("FATAL")
         yield spark

@@ -5,17 +5,17 @@ import os
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
-from lbf_spark import api, secret
+from lbf_spark import secret
 from lbf_spark.cli import flags
-from lbf_spark.cli.flags import Common, FilterPath, Format, Pairs, text
-from lbf_spark.display.card import Card, percent
+from lbf_spark.cli.flags import Common, FilterPath, Format, KeyTable, Pairs, text
+from lbf_spark.display.card import Card, percent, size_text
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.disk import has_scheme
+from lbf_spark.filter import disk
 
 
 def keygen(
@@ -50,67 +50,122 @@ def jar() -> None:
     print(compiling.plugin_jar(*compiling.installed_spark()))
 
 
-def inspect(path: FilterPath, common: Common) -> None:
-    """Verify a saved filter and describe it.
+def inspect(
+    *,
+    path: Annotated[
+        str, typer.Argument(help="A saved filter, or a folder of them.", metavar="FILTER")
+    ],
+    probe: Annotated[str | None, text("Give the rate to expect on this traffic.", "PATH")] = None,
+    probe_on: Annotated[
+        list[str] | None, text("The probe's key, if it is named otherwise.", "COL")
+    ] = None,
+    probe_format: Format = None,
+    probe_option: Pairs = None,
+    common: Common,
+) -> None:
+    """Verify a saved filter and describe it, or list a folder's filters and which are stale.
 
     \b
-    Example:
+    Examples:
       lbf-spark inspect orders.lbf --secret file:lbf.secret --json
+      lbf-spark inspect urls.lbf --probe log/
+      lbf-spark inspect filters/
     """
-    needs_spark = (
-        common.conf or has_scheme(path) or (common.secret or "").startswith(("conf:", "hadoop:"))
-    )
-    with common.session("inspect") if needs_spark else nullcontext():
-        report = api.load(path, secret=common.secret).report
-    print(json.dumps(report.to_dict()) if common.as_json else report)
+    source = probe and flags.source("probe", probe, probe_format, probe_option, common)
+    needs_spark = probe or common.conf or (common.secret or "").startswith(("conf:", "hadoop:"))
+    is_local_file = not disk.has_scheme(path) and disk.list_folder(path) is None
+    with common.session("inspect") if needs_spark or not is_local_file else nullcontext() as spark:
+        if spark and _list_folder(spark, path, common):
+            return
+        loaded = flags.load(path, common)
+        if spark and source:
+            from lbf_spark.cli import text_keys
+
+            frame, names = text_keys.for_filter(spark, source, probe_on, loaded._structure.routing)
+            loaded.apply(frame, names).count()
+        if common.as_json:
+            metrics = loaded.metrics
+            print(
+                json.dumps(
+                    loaded.report.to_dict() | ({"metrics": asdict(metrics)} if metrics else {})
+                )
+            )
+        else:
+            print(loaded)
+
+
+def _list_folder(spark: Any, path: str, common: Common) -> bool:
+    from lbf_spark.spark.plugin import provenance
+    from lbf_spark.spark.shipping import storage
+
+    files = storage.list_folder(spark, path)
+    if files is None:
+        return False
+    entries = []
+    for file in files:
+        entry: dict[str, Any] = {"name": file.partition("?")[0].rpartition("/")[2]}
+        try:
+            loaded = flags.load(file, common)
+        except LbfError as error:
+            entries.append(entry | {"state": f"unusable: {error}"})
+            continue
+        source = loaded._structure.promises.source
+        entry |= {
+            "keys": loaded.report.keys,
+            "columns": loaded.report.columns,
+            "bytes": loaded.nbytes,
+        }
+        entry["source"] = source and ", ".join(source["origin"][1:])
+        entries.append(entry | {"state": provenance.state(spark, source)})
+    facts = [(each["name"], _summary(each)) for each in entries] or [("empty", path)]
+    print(json.dumps(entries) if common.as_json else Card("lbf-spark filters", facts).text())
+    return True
+
+
+def _summary(entry: dict[str, Any]) -> str:
+    if "keys" not in entry:
+        return str(entry["state"])
+    held = f"{entry['keys']:,} keys on {', '.join(entry['columns'])}, {size_text(entry['bytes'])}"
+    return f"{entry['state']}; {held}" + (f", from {entry['source']}" if entry["source"] else "")
 
 
 def audit(
     *,
     path: FilterPath,
-    keys: Annotated[str, text("All the keys that it was built from.", "PATH")],
-    on: Annotated[
-        list[str] | None, text("The key column, if it is named otherwise.", "COL")
-    ] = None,
+    table: KeyTable,
     cap: Annotated[float | None, text("Hold it to this rate, not to its own cap.", "RATE")] = None,
     guesses: Annotated[int, Option(min=100, max=1_000_000, help="Guesses per attack.")] = 10_000,
     seed: Annotated[int, Option(min=0, help="Seeds the attacks.")] = 0,
-    keys_format: Format = None,
-    keys_option: Pairs = None,
     common: Common,
 ) -> None:
-    """Attack your own filter. Exits with 3 if an attack beats the cap.
+    """Attack your own filter, given all its keys. Exits with 3 if an attack beats the cap.
 
     \b
     Example:
       lbf-spark audit orders.lbf --keys orders/
     """
     from lbf_spark.audit import run
+    from lbf_spark.cli import text_keys
     from lbf_spark.spark.build import sampling
 
+    source = table.source(common)
     with common.session("audit") as spark:
-        structure = api.load(path, secret=common.secret)._structure
-        fields = structure.routing.keys
-        names = flags.names(on) if on else [field.name for field in fields]
-        if structure.routing.features or len(names) != len(fields):
-            raise LbfError(
-                f"The audit needs a filter with no features, and its {len(fields)} key column(s)."
-            )
-        frame = flags.source("keys", keys, keys_format, keys_option).read(spark, names)
-        rows = sampling.collect_as(frame, names, fields)
+        structure = flags.load(path, common)._structure
+        frame, names = text_keys.for_filter(spark, source, table.on, structure.routing)
+        rows = sampling.collect_as(frame, names, structure.routing.keys)
     findings = run.audit(structure, rows, structure.cap if cap is None else cap, guesses, seed)
     is_broken = any(finding.broken for finding in findings)
-    table = [["attack", "game", "guesses", "rate", "99.99% interval", "cap", "verdict"]]
+    lines = [["attack", "game", "guesses", "rate", "99.99% interval", "cap", "verdict"]]
     for f in findings:
         interval, verdict = (
             f"{percent(f.low)} to {percent(f.high)}",
             "BROKEN" if f.broken else "holds",
         )
-        table.append(
+        lines.append(
             [f.attack, f.game, f"{f.guesses:,}", percent(f.rate), interval, percent(f.cap), verdict]
         )
     if common.as_json:
         print(json.dumps({"broken": is_broken, "attacks": [asdict(f) for f in findings]}))
     else:
-        print(Card("lbf-spark audit", [("filter", path)], table).text())
+        print(Card("lbf-spark audit", [("filter", path)], lines).text())
     raise typer.Exit(3 if is_broken else 0)

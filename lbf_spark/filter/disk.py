@@ -1,17 +1,28 @@
-"""Filters on this machine's disk."""
+"""Filters on this machine's disk, or wherever pyarrow reaches. No Spark is needed."""
 
 from __future__ import annotations
 
 import os
 import re
+import shutil
+import tempfile
 import uuid
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from urllib.parse import urlparse
+from typing import Any
+from urllib.parse import quote, urlparse
 from urllib.request import url2pathname
+
+import pyarrow as pa
 
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import fileformat
+from lbf_spark.filter.keyring import Keyring
+
+_HELD_UNCHECKED = 64 << 20
+
+KeyringFor = Callable[[bytes], Keyring]  # From a file's header
 
 
 def has_scheme(path: str) -> bool:
@@ -24,21 +35,99 @@ def local_path(path: str) -> Path:
     ).expanduser()
 
 
-def read_filter(path: str) -> bytes:
+@contextmanager
+def _explained(action: str, path: str) -> Iterator[None]:
     try:
-        with local_path(path).open("rb") as file:
-            # Refuse a foreign or oversized file before reading it all.
-            fileformat.read_salt(file.read(fileformat.HEADER.size), os.fstat(file.fileno()).st_size)
-            file.seek(0)
-            return file.read()
-    except OSError as error:
-        raise LbfError(
-            f"Can't read {path} ({error.strerror}): check the path and access."
-        ) from None
+        yield
+    except (OSError, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise LbfError(f"Can't {action} {path} ({cause}): check the path and access.") from None
+
+
+def _remote(path: str) -> tuple[Any, str]:
+    from pyarrow import fs
+
+    scheme, _, rest = path.partition("://")
+    place, mark, query = rest.partition("?")
+    scheme = "s3" if scheme in ("s3a", "s3n") else scheme
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    if scheme == "s3" and region and not query:  # Or pyarrow would ask Amazon, whatever the store.
+        mark, query = "?", f"region={region}"
+    system, inside = fs.FileSystem.from_uri(f"{scheme}://{quote(place, '/:@%')}{mark}{query}")
+    return system, inside
+
+
+def exists(path: str) -> bool:
+    with _explained("reach", path):
+        if not has_scheme(path):
+            return local_path(path).exists()
+        system, inside = _remote(path)
+        return bool(system.get_file_info(inside).type.name != "NotFound")
+
+
+def is_filter_name(name: str) -> bool:
+    return not name.startswith((".", "_")) and not name.endswith(".partial")
+
+
+def list_folder(path: str) -> list[str] | None:
+    """The paths of a folder's files, or None if it is no folder."""
+    with _explained("list", path):
+        if not has_scheme(path):
+            folder = local_path(path)
+            files = sorted(filter(Path.is_file, folder.iterdir())) if folder.is_dir() else None
+            return None if files is None else [str(f) for f in files if is_filter_name(f.name)]
+        from pyarrow import fs
+
+        system, inside = _remote(path)
+        if system.get_file_info(inside).type != fs.FileType.Directory:
+            return None
+        names = [
+            each.base_name for each in system.get_file_info(fs.FileSelector(inside)) if each.is_file
+        ]
+    place, mark, query = path.partition("?")
+    return [
+        f"{place.rstrip('/')}/{quote(n)}{mark}{query}" for n in sorted(names) if is_filter_name(n)
+    ]
+
+
+def download(path: str, target: Path) -> None:
+    with _explained("read", path):
+        system, inside = _remote(path)
+        with system.open_input_stream(inside, None) as source, target.open("wb") as copy:
+            shutil.copyfileobj(source, copy, 1 << 23)
+
+
+def read_filter(path: str, keyring_for: KeyringFor, shown: str | None = None) -> bytes:
+    if has_scheme(path):
+        with tempfile.TemporaryDirectory() as folder:
+            download(path, copy := Path(folder, "filter"))
+            return read_filter(str(copy), keyring_for, path)
+    with _explained("read", shown or path), local_path(path).open("rb") as file:
+        # Refuse a foreign, oversized or damaged file before holding it all.
+        header, length = file.read(fileformat.HEADER.size), os.fstat(file.fileno()).st_size
+        fileformat.read_salt(header, length)
+        if length > _HELD_UNCHECKED:
+            fileformat.verify_file(file, length, keyring_for(header))
+        file.seek(0)
+        return file.read(length)
+
+
+def _write_remote(path: str, data: bytes) -> None:
+    system, inside = _remote(path)
+    # An object appears whole or not at all. Elsewhere a file is moved into place.
+    is_atomic = system.type_name in ("s3", "gcs")
+    written = inside if is_atomic else f"{inside}.{uuid.uuid4().hex[:8]}.partial"
+    with system.open_output_stream(written, None) as stream:
+        stream.write(data)
+    if not is_atomic:
+        system.move(written, inside)
 
 
 def write_filter(path: str, data: bytes) -> None:
     """Replace the file in one step, so that a kill leaves the old one or the new one."""
+    if has_scheme(path):
+        with _explained("write", path):
+            return _write_remote(path, data)
     target = local_path(path).resolve()
     partial = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"
     try:

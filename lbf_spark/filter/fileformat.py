@@ -19,6 +19,7 @@ from lbf_spark.filter.learning.models import Model
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.reader import Reader, require, sized
 from lbf_spark.filter.reserve import Reserve
+from lbf_spark.secret import Secret
 
 MAGIC = b"\x89LBF\r\n\x1a\n"
 VERSION = 2
@@ -136,6 +137,20 @@ def read_salt(start: bytes, length: int) -> bytes:
         )
     check_size(length)
     return bytes(salt)
+
+
+def keyring_for(header: bytes, secret: Secret) -> Keyring:
+    """Says so if the secret is right but was saved in another encoding."""
+    *_, salt, check = HEADER.unpack_from(header)
+    keyring = Keyring.derive(secret, salt)
+    if keyring.check != check and any(
+        Keyring.derive(other, salt).check == check for other in secret.other_encodings()
+    ):
+        raise SecretError(
+            f"The secret from {secret.origin} has the right text, but it or the one that built "
+            "this filter was saved with a byte-order mark or as UTF-16: save both alike, as ASCII."
+        )
+    return keyring
 
 
 def _verify(header: bytes, signed: Iterable[Any], tag: bytes, keyring: Keyring) -> None:

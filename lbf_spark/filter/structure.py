@@ -82,8 +82,14 @@ class Structure:
             if encoded.type != pa.int64():
                 check_length(pc.max(pc.binary_length(encoded)).as_py())
             reserve = reserve.with_added(self.keyring.prf(KEY_NUMBER)(encoded))
+        return self._rewritten(self.promises, reserve)
+
+    def without_source(self) -> Structure:
+        return self._rewritten(Promises(self.cap, self.promises.fpr), self.reserve)
+
+    def _rewritten(self, promises: Promises, reserve: Reserve | None) -> Structure:
         shards = [b"".join(fileformat.entry(e.backup, e.keys) for e in row) for row in self.entries]
-        data = fileformat.write(self.routing, self.promises, shards, reserve, self.keyring)
+        data = fileformat.write(self.routing, promises, shards, reserve, self.keyring)
         return Structure.open(data, self.keyring)
 
     def required_reserve(self) -> Reserve:

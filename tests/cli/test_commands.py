@@ -6,8 +6,6 @@ import json
 import pytest
 from support import REFERENCE, rows
 
-from lbf_spark.cli import main
-
 CLEAN = 'id,name\n007,Åse\n12,"Lind, B"\n0,"two\nlines"\n'
 VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
@@ -21,21 +19,6 @@ VARIANTS = {
     "excel hint": ("sep=,\n" + CLEAN).encode(),
     "loose header": CLEAN.replace("id,name", " ID ,name").encode(),
 }
-
-
-@pytest.fixture
-def run(spark, capsys, tmp_path, monkeypatch):
-    def invoke(command):
-        try:
-            main([word.replace("@", f"{tmp_path}/") for word in command.split()])
-            code = 0
-        except SystemExit as done:
-            code = done.code
-        captured = capsys.readouterr()
-        return code, captured.out + captured.err
-
-    monkeypatch.delenv("LBF_SECRET", raising=False)
-    return invoke
 
 
 @pytest.fixture

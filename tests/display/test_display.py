@@ -3,7 +3,7 @@ import time
 from types import SimpleNamespace
 
 import pandas as pd
-from support import clustered_ints
+from support import at_most, clustered_ints, words
 
 import lbf_spark as lbf
 from lbf_spark.display import progress
@@ -44,3 +44,19 @@ def test_an_inner_step_is_not_timed_twice(monkeypatch):
     with steps.step("estimate"), steps.step("pin"):
         pass
     assert steps.timings == {"pin": 3, "estimate": 6}
+
+
+def test_metrics_tell_when_traffic_has_drifted(caplog):
+    def on(traffic):
+        built = lbf.from_keys(words(9000, 1, True), negatives=words(9000, 2, False), fpr=0.005)
+        passed = built.contains(traffic).mean()
+        built.contains(words(9000, 1, True))  # Members don't count.
+        assert abs(built.metrics.expected_fpr - passed) <= at_most(passed, 20_000) - passed
+        return built
+
+    assert (on(words(20_000, 3, False)).metrics.has_drifted, caplog.text) == (False, "")
+    drifted = on(words(20_000, 3, True))
+    assert drifted.metrics.has_drifted
+    assert "Rebuild" in caplog.text
+    assert "over twice the promise" in repr(drifted)
+    assert "other traffic has only the worst case" in repr(drifted)

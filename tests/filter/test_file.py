@@ -1,14 +1,16 @@
+import os
 import pickle
 import signal
 import struct
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 from saved_filters import SAVED, members
 from sklearn.naive_bayes import GaussianNB
-from support import REFERENCE, ROOT, words
+from support import REFERENCE, ROOT, damaged, words
 
 import lbf_spark as lbf
 from lbf_spark.filter.structure import Structure
@@ -16,11 +18,11 @@ from lbf_spark.filter.structure import Structure
 
 @pytest.mark.short
 @pytest.mark.parametrize("name", SAVED)
-def test_a_filter_saved_in_format_1_opens_whole(name):
+def test_a_filter_saved_in_any_format_opens_whole(name):
     loaded = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)
     assert loaded.contains(members(name)).all()
     assert loaded.contains(members(name, False)).mean() < 0.05
-    assert loaded.report.regions > 1
+    assert loaded.report.regions > 1 or loaded.report.stretches == 4
 
 
 def test_a_classifier_saved_in_format_1_opens_whole():
@@ -60,13 +62,9 @@ def test_no_damaged_file_is_opened_or_unpickled(tmp_path, monkeypatch):
 def test_the_parser_survives_damage_under_a_valid_mac(name):
     good = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)._structure
     random, refused = np.random.default_rng(0), 0
-    for _ in range(400):
-        body = bytearray(good.data[:-32])
-        body[random.integers(42, random.choice([250, len(body)]))] = random.integers(256)
+    for _ in range(int(os.environ.get("LBF_TEST_FUZZ", 400))):
         try:
-            opened = Structure.open(
-                bytes(body) + good.keyring.mac().update(body).digest(), good.keyring
-            )
+            opened = Structure.open(damaged(good, random), good.keyring)
             assert len(opened.contains(members(name)[:50])) == 50
         except lbf.LbfError:
             refused += 1
@@ -78,7 +76,7 @@ def test_the_parser_survives_damage_under_a_valid_mac(name):
     [
         (lambda data: data, lambda: "w" * 32, "Wrong secret"),
         (lambda data: data, None, "set LBF_SECRET"),
-        (lambda data: data[:8] + b"\2\0" + data[10:], REFERENCE, "version 2.*upgrade"),
+        (lambda data: data[:8] + b"\3\0" + data[10:], REFERENCE, "version 3.*upgrade"),
         (lambda data: data[:10] + struct.pack("<Q", 2**60) + data[18:], REFERENCE, "truncated"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), REFERENCE, "altered"),
         (lambda data: b"PAR1" + data, REFERENCE, "not an lbf-spark filter"),
@@ -88,6 +86,22 @@ def test_each_refusal_says_what_is_wrong(tmp_path, change, secret, message):
     (tmp_path / "f").write_bytes(change((ROOT / "tests/data/v1-steps-fuse.lbf").read_bytes()))
     with pytest.raises(lbf.LbfError, match=message):
         lbf.load(tmp_path / "f", secret=secret)
+
+
+@pytest.mark.parametrize(
+    ("length", "message"), [(100 << 20, "damaged"), (2_100_000_000, "the limit is")]
+)
+def test_a_large_bad_file_is_refused_in_little_memory(tmp_path, length, message):
+    good = (ROOT / "tests/data/v1-steps-fuse.lbf").read_bytes()
+    with (tmp_path / "f").open("wb") as file:
+        file.write(good[:10] + struct.pack("<Q", length) + good[18:])
+        file.truncate(length)
+    tracemalloc.start()
+    with pytest.raises(lbf.LbfError, match=message):
+        lbf.load(tmp_path / "f", secret=REFERENCE)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30 << 20
 
 
 def test_a_kill_during_save_leaves_the_old_file(tmp_path):

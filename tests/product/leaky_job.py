@@ -13,7 +13,8 @@ from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
 from lbf_spark.spark.build import sampling
-from lbf_spark.spark.shipping import artifacts, sealed_keys
+from lbf_spark.spark.plugin import loading
+from lbf_spark.spark.shipping import artifacts, sealed_keys, secrets
 
 home = Path(sys.argv[1])
 seen, private = home / "seen", home / "private"
@@ -42,7 +43,7 @@ sources += [(private / "secret").read_text, None]
 for number, source in enumerate(sources):
     keys = spark.range(0, 3000 if number % 2 else 90, 10)
     built = (
-        lbf.build(keys, "id", secret=source)
+        lbf.build(keys, "id", secret=source, model=None)
         if number % 2
         else lbf.from_keys(range(0, 90, 10), secret=source)
     )
@@ -61,6 +62,24 @@ for number, source in enumerate(sources):
         built.save(seen / "filter")
         assert lbf.load(seen / "filter", secret=sources[0]).nbytes == built.nbytes
         texts.append(failure(lambda: lbf.load(seen / "filter", secret=lambda: "w" * 32)))
+
+spark.range(0, 3000, 10).selectExpr("string(id) k").write.parquet(str(home / "keys"))
+table = spark.read.parquet(str(home / "keys"))
+stored = lbf.build(table, "k", secret=sources[0])
+stored.save(seen / "filters/k.lbf")
+material.append(stored._structure.keyring.root)
+for folder, kind in ((seen / "filters", "stored"), (None, "keyed")):
+    lbf.enable(spark, force=True, filters=folder, secret=sources[2])
+    joined = spark.range(3000).selectExpr("string(id) k").join(table, "k", "right")
+    assert len(joined.collect()) == 300
+    assert lbf.explain(joined).filters[0].kind == kind
+    texts += [joined._jdf.queryExecution().toString(), lbf.explain(joined)._repr_html_()]
+with secrets.unlogged_gateway():
+    loader = loading.load(spark).getClass().getClassLoader()
+    server = loader.loadClass("org.apache.spark.lbf.KeyServer$").getField("MODULE$").get(None)
+    ticket = server.issue()
+    material.append(bytes(server.fetch(ticket)))
+lbf.disable(spark)
 
 spark.conf.set("spark.late.secret", "l" * 32)
 refusals = [

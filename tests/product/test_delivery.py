@@ -12,6 +12,8 @@ import nbformat
 import pandas as pd
 from support import ROOT, SECRET, spark_submit, succeed
 
+import lbf_spark as lbf
+
 QUICK_JVM = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
 BOTH_ENGINES = """
 import lbf_spark as lbf
@@ -21,6 +23,8 @@ spark = SparkSession.builder.getOrCreate()
 for engine in ("jvm", "pandas"):
     plan = lbf.plan_join(spark.range(999), spark.range(0, 999, 9), "id", force=True, engine=engine)
     print("joined", plan.run().count(), plan.engine)
+joined = lbf.join(spark.range(999), spark.range(0, 999, 9), "id", force=True, prune="left")
+print("joined", joined.count(), lbf.explain(joined).filters[0].kind)
 """
 
 
@@ -45,12 +49,12 @@ def wheel(tmp_path, **environment):
     return built
 
 
-def test_the_wheel_runs_both_engines_from_py_files(tmp_path):
+def test_the_wheel_runs_both_engines_and_the_plugin_from_py_files(tmp_path):
     (tmp_path / "job.py").write_text(BOTH_ENGINES)
     output = spark_submit(
         "--py-files", wheel(tmp_path), "job.py", cwd=tmp_path, env=QUICK_JVM
     ).stdout
-    assert re.findall("joined (.*)", output) == ["111 jvm", "111 pandas"]
+    assert re.findall("joined (.*)", output) == ["111 jvm", "111 pandas", "111 exact"]
 
 
 def test_the_wheel_builds_without_javac(tmp_path):
@@ -88,7 +92,10 @@ def test_both_jobs_under_spark_submit(tmp_path):
 
 def test_the_readme_code_runs(spark, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    exec("\n".join(blocks), {})
+    try:
+        exec("\n".join(blocks), {})
+    finally:
+        lbf.disable(spark)
     assert "100000" in capsys.readouterr().out
 
 
@@ -110,3 +117,15 @@ def test_the_flood_example(spark, capsys):
     counts = [int(n.replace(",", "")) for n in re.findall(r"([\d,]+) of", capsys.readouterr().out)]
     assert counts[1] > 95_000
     assert counts[3] < 10_600
+
+
+def test_the_blocklist_example(spark, capsys, monkeypatch):
+    monkeypatch.setenv("LBF_SECRET", SECRET)
+    runpy.run_path(str(ROOT / "examples/blocklist.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert re.findall(r"([\d,]+) blocked visits", output) == ["500", "0", "500"]
+    ordinary, flood = map(float, re.findall(r"stored, .*\(([\d.]+)%\)", output))
+    assert ordinary < 1.6 and 3 < flood < 10.5
+    assert all(
+        part in output for part in ("is up to date", "not used: stale", "stale; 30,000 keys")
+    )

@@ -6,6 +6,7 @@ import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import lbfspark.plugin.execution.Planning
 import lbfspark.plugin.expressions.Requested
 import lbfspark.plugin.rules.TransferPredicates
+import lbfspark.plugin.stored.{Folder, Record}
 
 /** All that Python calls. */
 class Plugin {
@@ -23,6 +24,10 @@ class Plugin {
 
   def request(joined: LogicalPlan, force: Boolean, prune: String): LogicalPlan =
     Requested.mark(joined, force, prune)
+
+  def describe(session: SparkSession, keys: LogicalPlan): String = Record.write(session, keys)
+
+  def remember(reference: String, secret: Array[Byte]): Unit = Folder.secrets(reference) = secret
 
   def explain(session: SparkSession, analyzed: LogicalPlan): String = Report.json(session, analyzed)
 }

@@ -9,11 +9,12 @@ from weakref import WeakKeyDictionary
 
 from pyspark.sql import SparkSession
 
-from lbf_spark.errors import LbfError, suggest
+from lbf_spark.errors import LbfError, SecretError, suggest
 from lbf_spark.filter.options import CONF_PREFIX, Options, from_text
-from lbf_spark.secret import check_reference
+from lbf_spark.secret import HOW_TO_SET, check_reference
 from lbf_spark.spark import session
 from lbf_spark.spark.plugin import loading
+from lbf_spark.spark.shipping import secrets, storage
 
 _OPTIONS = ["force", "filters", "fpr", "worst_case_fpr", "memory_limit", "secret"]
 
@@ -23,8 +24,12 @@ _replaced: WeakKeyDictionary[object, dict[str, str | None]] = WeakKeyDictionary(
 def enable(spark: SparkSession, options: Mapping[str, Any]) -> None:
     settings = _as_text(options)
     Options.of({}, session.settings(spark) | settings)
-    loading.load(spark)
+    plugin = loading.load(spark)
     _restore(spark)
+    in_force = session.settings(spark) | settings
+    if plugin and in_force.get("filters"):
+        settings["filters"] = storage.readable_folder(spark, in_force["filters"])
+        _hand_over_secret(spark, plugin, in_force.get("secret"))
     before = _replaced.setdefault(spark, {})
     for name, text in settings.items():
         before[name] = spark.conf.get(CONF_PREFIX + name, None)
@@ -35,6 +40,16 @@ def enable(spark: SparkSession, options: Mapping[str, Any]) -> None:
 def disable(spark: SparkSession) -> None:
     _restore(spark)
     spark.conf.set(CONF_PREFIX + "enabled", "false")
+
+
+def _hand_over_secret(spark: SparkSession, plugin: Any, reference: str | None) -> None:
+    secret = secrets.read_secret(spark, reference)
+    if secret.is_throwaway:
+        raise SecretError(
+            f"Stored filters open only with the secret that built them: {HOW_TO_SET}."
+        )
+    with secrets.unlogged_gateway():
+        plugin.remember(reference or secret.origin, secret.value)
 
 
 def _restore(spark: SparkSession) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,12 +14,13 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import LbfError
-from lbf_spark.filter import fileformat
+from lbf_spark.filter import disk, fileformat
 from lbf_spark.spark import session
 from lbf_spark.spark.shipping import artifacts
 
 # An object appears whole or not at all, while a rename there is a copy and a delete.
-_OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos", "wasb", "wasbs"}
+# Not wasb, where creating a file first puts an empty blob in its place.
+_OBJECT_STORES = {"s3", "s3a", "s3n", "gs", "oss", "cos"}
 _CHUNK = 8 << 20
 
 
@@ -27,6 +29,53 @@ def locate(spark: SparkSession, path: str) -> tuple[Any, Any]:
     target = session.jvm_of(spark).org.apache.hadoop.fs.Path(path)
     system = target.getFileSystem(session.hadoop_conf(spark))
     return system, system.makeQualified(target)
+
+
+def local(spark: SparkSession, file: Path) -> Any:
+    """Hadoop would read a text's %20 as three characters."""
+    jvm = session.jvm_of(spark)
+    return jvm.org.apache.hadoop.fs.Path(jvm.java.net.URI(file.as_uri()))
+
+
+def no_glob(path: str) -> str:
+    """The path as Spark's readers must be given it to take it literally."""
+    return re.sub(r"[][{}*?\\]", r"\\\g<0>", path)
+
+
+def reaches(spark: SparkSession, path: str) -> bool:
+    """Whether Hadoop has a connector for the path. PySpark comes with none for object stores."""
+    if session.is_connect(spark):
+        return False
+    hadoop, scheme = session.jvm_of(spark).org.apache.hadoop.fs, path.partition(":")[0]
+    with suppress(Exception):
+        return bool(
+            hadoop.FileSystem.getFileSystemClass(scheme, session.hadoop_conf(spark)).getName()
+        )
+    return False
+
+
+def list_folder(spark: SparkSession, path: str) -> list[str] | None:
+    if disk.has_scheme(path) and not reaches(spark, path):
+        return disk.list_folder(path)
+    with explained("list", path):
+        system, folder = locate(spark, path)
+        if not system.isDirectory(folder):
+            return None
+        files = [status.getPath() for status in system.listStatus(folder) if status.isFile()]
+        return sorted(file.toString() for file in files if disk.is_filter_name(file.getName()))
+
+
+def readable_folder(spark: SparkSession, path: str) -> str:
+    """A folder that the driver's JVM can read: this one, or a copy of it as it is now."""
+    files = list_folder(spark, path)
+    if files is None:
+        raise LbfError(f"filters={path} is not a folder: make it, and save filters into it.")
+    if not disk.has_scheme(path) or reaches(spark, path):
+        return path
+    copy = Path(tempfile.mkdtemp(dir=artifacts.scratch()))
+    for file in files:
+        disk.download(file, copy / file.partition("?")[0].rpartition("/")[2])
+    return str(copy)
 
 
 def has_remote_default(spark: SparkSession) -> bool:
@@ -48,33 +97,29 @@ def explained(action: str, path: str) -> Iterator[None]:
         ) from None
 
 
-def read_filter(spark: SparkSession, path: str) -> bytes:
-    with explained("read", path):
-        if session.is_connect(spark):
+def read_filter(spark: SparkSession, path: str, keyring_for: disk.KeyringFor) -> bytes:
+    if session.is_connect(spark):
+        with suppress(Exception):  # The server may not reach it, where this machine does.
             return _read_through_a_query(spark, path)
+    if disk.has_scheme(path) and not reaches(spark, path):
+        return disk.read_filter(path, keyring_for)
+    with explained("read", path):
         system, source = locate(spark, path)
-        fileformat.read_salt(
-            read_start(spark, path, fileformat.HEADER.size), system.getFileStatus(source).getLen()
-        )
-        with tempfile.TemporaryDirectory(dir=artifacts.scratch()) as folder:
-            copy = Path(folder, "filter")
-            system.copyToLocalFile(False, source, locate(spark, copy.as_uri())[1], True)
-            return copy.read_bytes()
+        fileformat.check_size(system.getFileStatus(source).getLen())
+        with local_copy(spark, source) as copy:
+            return disk.read_filter(str(copy), keyring_for, path)
 
 
-def read_start(spark: SparkSession, path: str, count: int) -> bytes:
-    system, source = locate(spark, path)
-    if source.toUri().getScheme() == "file":  # Py4J moves bytes slowly.
-        with Path(source.toUri().getPath()).open("rb") as file:
-            return file.read(count)
-    stream = system.open(source)
-    try:
-        utilities = session.jvm_of(spark).org.apache.commons.io.IOUtils
-        return bytes(
-            utilities.toByteArray(stream, min(count, system.getFileStatus(source).getLen()))
-        )
-    finally:
-        stream.close()
+@contextmanager
+def local_copy(spark: SparkSession, source: Any) -> Iterator[Path]:
+    """Of a Hadoop path. Py4J would move its bytes slowly."""
+    if source.toUri().getScheme() == "file":
+        yield Path(source.toUri().getPath())
+        return
+    with tempfile.TemporaryDirectory(dir=artifacts.scratch()) as folder:
+        copy, system = Path(folder, "copy"), source.getFileSystem(session.hadoop_conf(spark))
+        system.copyToLocalFile(False, source, local(spark, copy), True)
+        yield copy
 
 
 def _read_through_a_query(spark: SparkSession, path: str) -> bytes:
@@ -87,15 +132,12 @@ def _read_through_a_query(spark: SparkSession, path: str) -> bytes:
 
 
 def write_filter(spark: SparkSession, path: str, data: bytes) -> None:
-    if session.is_connect(spark):
-        raise LbfError(
-            f"Spark Connect can't write {path} atomically: save to a path on this machine and "
-            "copy the file, or run the build job."
-        )
+    if disk.has_scheme(path) and not reaches(spark, path):
+        return disk.write_filter(path, data)
     with explained("write", path), tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
         file.write(data)
         file.flush()
-        source = locate(spark, Path(file.name).as_uri())[1]
+        source = local(spark, Path(file.name))
         system, target = locate(spark, path)
         if system.exists(target) and system.getFileStatus(target).isDirectory():
             raise LbfError(f"{path} is a folder: give the name of a file to write.")
@@ -103,12 +145,20 @@ def write_filter(spark: SparkSession, path: str, data: bytes) -> None:
             system.copyFromLocalFile(False, True, source, target)
             return
         partial = target.suffix(f".{uuid.uuid4().hex[:8]}.partial")
+        is_whole = False
         try:
             system.copyFromLocalFile(False, True, source, partial)
+            is_whole = True
             _rename_over(spark, system, partial, target)
-        finally:
+        except BaseException:
+            # Hadoop deletes the old file before it renames, so the new one may be all there is.
+            if is_whole and not system.exists(target):
+                raise LbfError(
+                    f"Can't move the new filter to {path}: rename {partial.toString()} yourself."
+                ) from None
             with suppress(Exception):
                 system.delete(partial, False)
+            raise
 
 
 def _rename_over(spark: SparkSession, system: Any, source: Any, target: Any) -> None:

@@ -1,3 +1,4 @@
+import datetime as dt
 import pickle
 from datetime import date, datetime, timezone
 from decimal import Decimal
@@ -134,3 +135,40 @@ def test_an_argument_wins_over_a_property():
     conf = {"max_bytes": "8m", "model": "none", "features": "a, b"}
     assert Options.of({"model": "auto"}, conf) == Options(max_bytes=8 << 20, features=("a", "b"))
     assert Options.of({"fpr": 0.2, "features": None}, conf) == Options(fpr=0.2, model=None)
+
+
+def test_objects_are_exact_or_refused():
+    assert lbf.from_keys(pd.Series([1.5, np.nan], dtype=object)).report.keys == 2
+    for dtype in (object, "string", "category"):
+        unique = pd.Series(["a", np.nan, "b", "a"], dtype=dtype).unique()
+        assert lbf.from_keys(unique, fpr=1e-8).contains(["a", "b", "c"]).tolist() == [1, 1, 0]
+    noon = dt.datetime(2024, 1, 2, 12)
+    for mixed in (
+        [noon.date(), noon],
+        [noon, noon.date()],
+        [noon.date(), 5],
+        [noon, noon.replace(tzinfo=dt.timezone.utc)],
+        [pd.Timestamp(noon) + pd.Timedelta(1)],
+        ["a", b"\xff"],
+        [0.5, 2**53 + 1],
+    ):
+        with pytest.raises(lbf.LbfError, match="one type"):
+            lbf.from_keys(mixed)
+
+
+def test_columns_are_never_read_across_their_names():
+    built = lbf.from_keys({"a": [1], "b": [2]}, fpr=1e-8)
+    assert built.contains(pd.DataFrame({"B": [2, 1], "A": [1, 2]})).tolist() == [True, False]
+    with pytest.raises(lbf.LbfError, match="another place"):
+        built.contains({"b": [2], "x": [1]})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_a_secret_in_another_encoding_is_named(tmp_path, encoding):
+    for name, codec in (("odd", encoding), ("plain", "ascii")):
+        (tmp_path / name).write_bytes(("s" * 40 + "\r\n").encode(codec))
+    for own, other in (("odd", "plain"), ("plain", "odd")):
+        lbf.from_keys([1], secret=f"file:{tmp_path / own}").save(tmp_path / "f")
+        assert lbf.load(tmp_path / "f", secret=f"file:{tmp_path / own}").contains([1]).all()
+        with pytest.raises(lbf.LbfError, match="byte-order mark"):
+            lbf.load(tmp_path / "f", secret=f"file:{tmp_path / other}")

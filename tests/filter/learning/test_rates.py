@@ -32,7 +32,9 @@ def test_two_regions_and_a_lower_cap_are_obeyed():
 
 
 def test_a_region_with_no_keys_rejects_outright():
-    built = lbf.from_keys(np.arange(0, 40_000, 2), negatives=np.arange(1, 10**6, 14), fpr=0.001)
+    built = lbf.from_keys(
+        np.arange(0, 40_000, 2), negatives=np.arange(1, 10**6, 14), fpr=0.001, backup="fuse"
+    )
     assert not built.contains(np.arange(50_000, 10**6)).any()
 
 

@@ -49,18 +49,23 @@ def test_another_snapshot_or_an_unsteady_probe_is_refused(spark, built):
         built.udf()
 
 
-def test_a_cached_result_fails_when_the_probe_gains_files(spark, built, tmp_path):
-    users(spark).write.parquet(path := str(tmp_path / "users"))
-    probe = spark.read.parquet(path)
-    results = [built.apply(probe), lbf.join(probe, active(spark), "id", force=True, filter=built)]
-    try:
-        assert all(result.cache().count() for result in results)
-        users(spark, shift=1).write.parquet(path, mode="append")
-        for result in results:
-            with pytest.raises(Exception, match="Files were written since"):
-                result.count()
-    finally:
-        spark.catalog.clearCache()
+@pytest.mark.short
+def test_a_probe_that_is_rewritten_in_place_loses_no_row(spark, built, tmp_path):
+    def write(shift):
+        users(spark, shift).toPandas().to_csv(tmp_path / "users.csv", header=False, index=False)
+
+    def typed(frame):
+        return frame.withColumn("age", F.col("age").cast("int"))
+
+    write(0)
+    schema = users(spark).withColumn("age", F.col("age").cast("double")).schema
+    files = typed(spark.read.csv(str(tmp_path / "users.csv"), schema))
+    probe, wanted = files.union(files.where("id = 0")), active(spark)
+    results = [built.apply(probe), lbf.join(probe, wanted, "id", force=True, filter=built)]
+    assert results[0].select("id").count() < 20_000
+    write(150)
+    expected = probe.join(wanted, "id").count()
+    assert [results[0].join(wanted, "id").count(), results[1].count()] == [expected] * 2
 
 
 def test_join_checks_a_stored_filter_with_features(spark, built):

@@ -123,9 +123,9 @@ def test_key_ranges_prune_partitions(spark, stored):
 @pytest.mark.short
 def test_the_plan_stays_clean(spark, stored, engine, conf):
     conf({"spark.sql.maxMetadataStringLength": 1000})
-    joined = lbf.join(
+    joined = lbf.plan_join(
         stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", force=True, engine=engine
-    )
+    ).run()
     text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
     assert text.count("lbf_probe(") == 1
     assert text.index("lbf_probe(") < text.index("FileScan") < text.rindex("Exchange hash")
@@ -153,9 +153,9 @@ def test_jobs_are_labelled_and_the_label_is_put_back(spark):
     assert context._jsc.sc().statusStore().job(job).description().get() == "lbf-spark: sample"
 
 
-def test_text_ranges_are_literals_and_not_sql(spark):
+def test_text_keys_are_never_sql(spark):
     probe = spark.range(100).selectExpr('concat("\' OR \\\\", id) AS k')
-    assert_filtered(checked_join(probe, probe.limit(3), "k", prune="left"), 100)
+    assert_filtered(checked_join(probe, probe.where("length(k) = 7"), "k", prune="left"), 100)
 
 
 def test_the_pandas_engine_filters_where_key_ranges_spare_it_most_rows(spark):

@@ -4,7 +4,7 @@ import uuid
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, physical_plan, rows
+from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
@@ -32,6 +32,7 @@ def test_joins_that_have_broken_other_filters(spark, conf, engine, case):
         on = left[on["null_safe"]].eqNullSafe(right[on["null_safe"]])
     plan = lbf.plan_join(left, right, on, case["how"], force=True, engine=engine)
     assert len(plan.run().collect()) == case["rows"]
+    assert len(lbf.join(left, right, on, case["how"], force=True).collect()) == case["rows"]
     assert plan.decision == ("plain" if "collation" in case["name"] else "filter")
 
 
@@ -78,16 +79,10 @@ def test_a_condition_in_sql_over_aliases(big, small):
 
 
 @short
-def test_references_survive_a_pin(big, small):
-    unsteady = small.where(F.rand(1) < 2).alias("s")
-    plan = checked_join(big, unsteady, big.k == small.k, select=[big.k, small.k, unsteady.w, "s.w"])
-    assert_filtered(plan, 1000)
-
-
-@short
-@pytest.mark.parametrize("pinned", [False, True])
-def test_self_joins(big, pinned):
-    few = big.where("v < 40 and rand(1) < 2" if pinned else "v < 40")
+@pytest.mark.parametrize("from_files", [False, True])
+def test_self_joins(big, tmp_path, from_files):
+    big = saved(big, tmp_path / "big") if from_files else big
+    few = big.where("v < 40")
     assert_filtered(checked_join(big, few, "k", prune="left"), 1000)
     a, b = big.alias("a"), few.alias("b")
     assert_filtered(
@@ -112,12 +107,14 @@ def test_odd_column_names(big, small):
 
 
 def test_empty_sides(big, small, engine):
-    assert checked_join(big, small.limit(0), "k", prune="left", engine=engine).report.keys == 0
+    assert (
+        checked_join(big, small.where("false"), "k", prune="left", engine=engine).report.keys == 0
+    )
     assert checked_join(big.where("false"), small, "k", "right", engine=engine).run().count() == 47
 
 
 @short
-def test_a_build_side_that_changes_between_reads_is_pinned(spark, engine):
+def test_a_build_side_that_changes_between_reads_is_not_filtered_on(spark, engine):
     draw = F.udf(lambda _: uuid.uuid4().int % 5000, "long")  # Claims to be deterministic.
     build = spark.range(200).select(draw("id").alias("id")).cache()
     joined = lbf.join(spark.range(5000), build, "id", force=True, prune="left", engine=engine)
@@ -127,45 +124,9 @@ def test_a_build_side_that_changes_between_reads_is_pinned(spark, engine):
         lbf.prefilter(spark.range(5000), build, "id")
 
 
-def test_a_cache_is_no_pin(spark, tmp_path):
-    path = str(tmp_path / "ids")
-    spark.range(10).write.parquet(path)
-    cached = spark.read.parquet(path).cache()
-    joined = lbf.join(spark.range(100), cached, "id", "right", force=True)
-    spark.range(50, 60).write.parquet(path, mode="append")
-    assert (cached.count(), joined.count()) == (20, 10)
-    cached.unpersist()
-
-
-@classic
-@short
-def test_a_cached_join_fails_when_its_build_side_gains_files(spark, tmp_path):
-    spark.catalog.clearCache()
-    path = str(tmp_path / "ids")
-    spark.range(10).write.parquet(path)
-    files, probe = spark.read.parquet(path), spark.range(100)
-    watched = lbf.join(probe, files.alias("b").where("id < 99"), "id", "right", force=True)
-    unwatchable = [
-        files.union(spark.range(0)),
-        spark.sql("SELECT DISTINCT * FROM {f}", f=files),
-        spark.sql(f"SELECT DISTINCT * FROM parquet.`{path}`"),
-    ]
-    pinned = [lbf.join(probe, build, "id", "right", force=True) for build in unwatchable]
-    assert "FileScan" in physical_plan(watched)
-    assert rows(watched.select("b.id")) == rows(spark.range(10))
-    try:
-        assert [joined.cache().count() for joined in (watched, *pinned)] == [10, 10, 10, 10]
-        spark.range(50, 60).write.parquet(path, mode="append")
-        assert [joined.count() for joined in pinned] == [10, 10, 10]
-        with pytest.raises(Exception, match="Files were written since"):
-            watched.count()
-    finally:
-        spark.catalog.clearCache()
-
-
 @classic
 @pytest.mark.parametrize("kind", [pytest.param("parquet", marks=short), "csv"])
-def test_watched_files_join_as_they_do_unwatched(spark, tmp_path, kind):
+def test_files_that_the_query_checks_join_as_they_do_plainly(spark, tmp_path, kind):
     table = spark.range(400).selectExpr("id", "int(id / 7) AS boss", "id % 3 AS part")
     table.write.format(kind).partitionBy("part").save(path := str(tmp_path / "t"))
     files = spark.read.format(kind).schema(table.schema).load(path)
@@ -182,19 +143,29 @@ def test_watched_files_join_as_they_do_unwatched(spark, tmp_path, kind):
         assert_filtered(checked_join(left, right, on, select=select, prune="left"), 400)
 
 
-def test_writes_after_the_filter_is_built_lose_no_row(spark, tmp_path):
-    spark.range(10).write.saveAsTable("growing")
+@short
+@pytest.mark.parametrize("options", [{}, {"fpr": 1e-6}, {"engine": "pandas"}], ids=str)
+def test_writes_between_the_call_and_the_action_show_as_in_the_plain_join(spark, tmp_path, options):
+    name, probe = f"growing_{uuid.uuid4().hex}", spark.range(100).toDF("k")
+    spark.range(10).write.saveAsTable(name)
     (tmp_path / "ids.csv").write_text("11\n12\n")
-    sources = [spark.table("growing"), spark.read.csv(str(tmp_path), "id long")]
-    joins = [lbf.join(spark.range(100), build, "id", "right", force=True) for build in sources]
-    spark.range(50, 60).write.insertInto("growing")
+    files = saved(spark.range(10), tmp_path / "files").cache()
+    sources = [spark.table(name), spark.read.csv(str(tmp_path / "ids.csv"), "id long"), files]
+    joins = [
+        lbf.join(probe, b, probe.k == b.id, force=True, prune="left", **options) for b in sources
+    ]
+    assert "lbf_probe" in physical_plan(joins[1].select("*"))
+    spark.range(50, 60).write.insertInto(name)
     (tmp_path / "ids.csv").write_text("71\n72\n")
-    assert [sorted(row.id for row in j.collect()) for j in joins] == [list(range(10)), [11, 12]]
+    spark.range(50, 60).write.parquet(str(tmp_path / "files"), mode="append")
+    grown = [*range(10), *range(50, 60)]
+    assert [sorted(row.k for row in each.collect()) for each in joins] == [grown, [71, 72], grown]
+    files.unpersist()
 
 
 @classic
 @short
-def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
+def test_only_a_provably_repeatable_side_is_filtered_on(spark, tmp_path):
     from lbf_spark.spark.frames.stability import Level, assess
 
     spark.range(9).write.parquet(str(tmp_path / "p"))
@@ -206,7 +177,7 @@ def test_only_a_provably_repeatable_side_goes_unpinned(spark, tmp_path):
         files.where("id > 2").distinct().limit(2).localCheckpoint(),
         files.select("id").union(ids),
     ):
-        assert assess(frame).level == Level.FIXED
+        assert assess(frame).level <= Level.FILES
     unsafe = [
         ids.limit(3),
         ids.sample(0.5),
@@ -240,8 +211,7 @@ def test_a_streaming_probe(spark, tmp_path, engine):
         query.stop()
     assert rows(spark.table(f"seen_{engine}")) == rows(spark.range(0, 2000, 50))
     assert_filtered(plan, 2000)
-    spark.range(5).write.saveAsTable(f"live_{engine}")
-    assert "go stale" in lbf.plan_join(stream, spark.table(f"live_{engine}"), "id").reason
+    assert "depends on" in lbf.plan_join(stream, spark.range(5).limit(3), "id").reason
 
 
 @short

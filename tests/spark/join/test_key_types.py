@@ -4,7 +4,7 @@ import random
 
 import pytest
 from pyspark.errors import AnalysisException
-from support import MODE, assert_filtered, checked_join
+from support import MODE, assert_filtered, checked_join, rows, steady
 
 import lbf_spark as lbf
 
@@ -95,10 +95,13 @@ def table(spark, kind, numbers, name):
 
 def compare(spark, left, right, engine):
     chosen = random.Random(f"{left}{right}").sample(range(ROWS), 12)
-    probe, build = table(spark, left, range(ROWS), "p"), table(spark, right, chosen, "b")
+    probe, build = table(spark, left, range(ROWS), "p"), steady(table(spark, right, chosen, "b"))
     plan = checked_join(probe, build, "k", select=["p", "b"], prune="left", engine=engine)
     assert_filtered(plan, ROWS)
     assert MODE == "connect" or plan.metrics.rows_kept >= len(chosen)
+    by_plugin = lbf.join(probe, build, "k", force=True, prune="left").select("p", "b")
+    assert rows(by_plugin) == rows(plan.run().select("p", "b"))
+    assert any(each.tested and each.kept < ROWS / 2 for each in lbf.explain(by_plugin).filters)
 
 
 def marked(pairs):
@@ -135,10 +138,12 @@ def test_char_columns_are_padded_as_spark_pads_them(spark):
     for width, step in ((5, 1), (8, 20)):
         spark.sql(f"CREATE TABLE chars{width} (k CHAR({width})) USING parquet")
         spark.sql(f"INSERT INTO chars{width} SELECT string(id) FROM range(0, 200, {step})")
-    narrow, wide = spark.table("chars5"), spark.table("chars8")
+    narrow, wide = spark.table("chars5"), steady(spark.table("chars8"))
     plan = checked_join(narrow, wide, narrow.k == wide.k, prune="left")
     assert_filtered(plan, 200)
     assert plan.run().count() == 10
+    by_plugin = lbf.join(narrow, wide, narrow.k == wide.k, force=True)
+    assert (by_plugin.count(), bool(lbf.explain(by_plugin).filters)) == (10, True)
     with pytest.raises(lbf.LbfError, match=r"holds char\(8\)"):
         lbf.build(wide, "k").apply(narrow)
 
@@ -165,7 +170,7 @@ def test_a_value_that_the_plain_join_never_casts_is_no_error(spark, conf):
     probe = spark.range(50)
     build = spark.range(9).selectExpr("id < 5 AS is_number", "if(id < 5, string(id), 'n/a') AS k")
     plan = checked_join(probe, build, build.is_number & (probe.id == build.k), prune="left")
-    assert (plan.decision, plan.run().count()) == ("plain", 5)
+    assert plan.run().count() == 5
 
 
 @pytest.mark.parametrize(

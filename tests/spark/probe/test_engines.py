@@ -1,5 +1,6 @@
 """Both engines and `contains` give one answer for every key, false positives included."""
 
+import os
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 
@@ -11,7 +12,17 @@ from pyspark.sql import functions as F
 from saved_filters import SAVED, members
 from sklearn.ensemble import GradientBoostingClassifier
 from sklearn.naive_bayes import GaussianNB
-from support import MODE, REFERENCE, ROOT, at_most, clustered_ints, physical_plan, words
+from support import (
+    MODE,
+    REFERENCE,
+    ROOT,
+    at_most,
+    clustered_ints,
+    damaged,
+    patchwork,
+    physical_plan,
+    words,
+)
 from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
 
 import lbf_spark as lbf
@@ -96,11 +107,61 @@ def test_one_answer_for_every_key(spark, tmp_path, monkeypatch, make, options):
 
 
 @pytest.mark.parametrize("name", SAVED)
-def test_both_engines_read_format_1(spark, tmp_path, name):
+def test_both_engines_read_every_format(spark, tmp_path, name):
     keys = members(name) + members(name, False)
     columns = list(zip(*keys, strict=True)) if "forest" in name else [keys]
     loaded = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)
     assert_one_answer(spark, tmp_path, loaded, pa.table(columns, names=list("ab")[: len(columns)]))
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=short), 1, 2, 3])
+def test_exact_stretches_and_added_keys(spark, tmp_path, distributed, seed):
+    keys, near = patchwork(seed)
+    pq.write_table(pa.table({"key": keys}), tmp_path / "keys")
+    pq.write_table(pa.table({"k": near[:300]}), tmp_path / "new")
+    built = lbf.build(spark.read.parquet(str(tmp_path / "keys")), "key", growth=0.2)
+    assert (built.report.keys, built.report.stretches > 2) == (len(keys), True)
+    grown = built.add(spark.read.parquet(str(tmp_path / "new")), "k")
+    assert grown.contains(np.append(keys, near[:300])).all()
+    assert_one_answer(spark, tmp_path, grown, pa.table({"key": np.append(keys, near)}))
+
+
+@pytest.mark.classic
+def test_each_engine_counts_drift_alike(spark, tmp_path, engine):
+    built = lbf.from_keys(words(9000, 1, True), negatives=words(9000, 2, False), fpr=0.005)
+    traffic = pa.table({"key": [*words(9000, 3, True), None]})
+    built.contains(traffic)
+    here = built.metrics
+    pq.write_table(traffic, tmp_path / "t")
+    built.apply(spark.read.parquet(str(tmp_path / "t")), engine=engine).count()
+    assert built.metrics.shuffle_bytes_saved > 0
+    assert (built.metrics.expected_fpr, built.metrics.has_drifted) == (here.expected_fpr, True)
+
+
+@pytest.mark.classic
+@pytest.mark.parametrize("name", SAVED)
+def test_the_java_reader_survives_damage_under_a_valid_mac(spark, name):
+    engines.choose(spark, "jvm")
+    good = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)._structure
+    java, random, refused = spark._jvm.java, np.random.default_rng(0), 0
+    (open_file,) = (
+        c for c in jars.find_class(spark, "Prober").getConstructors() if "String" in c.toString()
+    )
+    for _ in range(int(os.environ.get("LBF_TEST_FUZZ", 150))):
+        try:
+            arguments = session.java_array(
+                spark, java.lang.Object, [damaged(good, random), REFERENCE]
+            )
+            prober = open_file.newInstance(arguments)
+            for key in members(name)[::600]:
+                for column, value in enumerate(key if isinstance(key, tuple) else [key]):
+                    prober.set(column, value.encode() if isinstance(value, str) else value)
+                prober.containsLoaded()
+        except Exception as error:
+            assert "lbf-spark error" in str(error) + session.gist(error)
+            assert "OutOfMemory" not in str(error)
+            refused += 1
+    assert refused > 10
 
 
 @pytest.mark.classic
@@ -137,7 +198,7 @@ def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, mo
 
 
 @short
-@pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "auto")])
+@pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "fuse")])
 def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
     conf({"spark.lbf.engine": engine})
     probe = spark.range(400_000).selectExpr("id AS k")

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyspark.sql import functions as F
-from support import REFERENCE, SECRET
+from support import REFERENCE, SECRET, killing
 
 import lbf_spark as lbf
 from lbf_spark.display.progress import Progress
@@ -23,9 +23,15 @@ cluster = pytest.mark.cluster
 
 
 def forced(spark, step, engine):
-    build = spark.range(0, 600, step, 1).limit(999)  # A limit, so that it is pinned.
+    build = spark.range(0, 600, step, 1)
     joined = lbf.join(
-        spark.range(600, numPartitions=1), build, "id", force=True, prune="left", engine=engine
+        spark.range(600, numPartitions=1),
+        build,
+        "id",
+        force=True,
+        prune="left",
+        engine=engine,
+        fpr=0.01,
     )
     return sorted(row.id for row in joined.collect()) == list(range(0, 600, step))
 
@@ -131,21 +137,7 @@ def test_a_wrong_or_missing_secret_on_the_executors_is_an_error(
                 spark.range(9), "id", engine=engine
             ).count()
     with pytest.raises(lbf.LbfError, match=message):
-        lbf.build(spark.range(50_000), "id", secret=f"env:{name}")
-
-
-def killing(marker, armed):
-    """The identity, except that the first task to run it once `armed` exists kills its executor."""
-
-    @F.udf("long")
-    def identity(value):
-        if value == 7 and os.path.exists(armed) and not os.path.exists(marker):
-            open(marker, "x").close()
-            with open(f"/proc/{os.getppid()}/stat") as daemon:
-                os.kill(int(daemon.read().rpartition(")")[2].split()[1]), 9)
-        return value
-
-    return identity
+        lbf.build(spark.range(50_000), "id", secret=f"env:{name}", model=None)
 
 
 @cluster
@@ -158,11 +150,11 @@ def test_a_killed_executor_gives_the_right_result_or_a_loud_failure(
     deadly = killing(str(marker), str(armed))("id").alias("id")
     probe, build = spark.range(70_000), spark.range(0, 70_000, 7)
     if phase == "build":
-        # Below `build`, which would pin first, so that the kill lands in the fill itself.
+        # Below `build`, which would keep the keys first, so that the kill lands in the fill itself.
         side = BuildSide(build.select(deadly.alias("c0")), Routing((Field("id", "bigint"),)))
         side.sample()
         armed.touch()
-        structure = build_keys(side, None, Options(), resolve(None), Progress())
+        structure = build_keys(side, None, Options(model=None), resolve(None), Progress())
         assert structure.contains(range(0, 70_000, 7)).all()
     else:
         joined = lbf.join(probe.select(deadly), build, "id", force=True, prune="left")
@@ -171,13 +163,38 @@ def test_a_killed_executor_gives_the_right_result_or_a_loud_failure(
     assert marker.exists()
 
 
-@cluster
-def test_a_lost_pin_fails_loudly(spark):
-    joined = lbf.join(spark.range(999), spark.range(99).limit(50), "id", force=True, prune="left")
-    for pinned in spark.sparkContext._jsc.getPersistentRDDs().values():
-        pinned.unpersist(True)
-    with pytest.raises(Exception, match=r"(?i)checkpoint"):
-        joined.count()
+@pytest.mark.classic
+def test_a_failed_rename_loses_no_filter(spark, conf, tmp_path, monkeypatch):
+    def as_hadoop_fails(_, system, source, target):
+        system.delete(target, False)
+        raise OSError("injected")
+
+    conf({"fs.viewfs.mounttable.sea.link./filters": tmp_path.as_uri()})
+    (tmp_path / "a b").mkdir()
+    monkeypatch.setattr(artifacts, "scratch", lambda: tmp_path / "a b")
+    path = "viewfs://sea/filters/f"
+    lbf.from_keys([1], secret=REFERENCE).save(path)
+    assert lbf.load(path, secret=REFERENCE).contains([1]).all()
+    monkeypatch.setattr("lbf_spark.spark.shipping.storage._rename_over", as_hadoop_fails)
+    with pytest.raises(lbf.LbfError, match=r"rename \S+partial yourself"):
+        lbf.from_keys([2], secret=REFERENCE).save(path)
+    assert lbf.load(next(tmp_path.glob("f.*.partial")), secret=REFERENCE).contains([2]).all()
+
+
+@pytest.mark.classic
+@pytest.mark.short
+def test_unpinned_threads_and_a_java_redaction_pattern(spark, monkeypatch):
+    from lbf_spark.spark.shipping.secrets import _is_redacted
+
+    monkeypatch.setenv("PYSPARK_PIN_THREAD", "false")
+    monkeypatch.setattr("lbf_spark.spark.session.inheritable_thread_target", lambda given: given)
+    assert lbf.build(spark.range(9), "id").report.keys == 9
+    launch = spark._jsc.sc().conf()
+    launch.set("spark.redaction.regex", "(?i)secret|(?i)password")
+    try:
+        assert [_is_redacted(spark, key) for key in ("a.PASSWORD", "a.token")] == [True, False]
+    finally:
+        launch.remove("spark.redaction.regex")
 
 
 @pytest.mark.short

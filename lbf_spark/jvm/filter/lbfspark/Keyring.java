@@ -11,12 +11,21 @@ public final class Keyring {
   public final byte[] root;
   private final byte[] salt;
 
-  public Keyring(byte[] root, byte[] salt) {
+  Keyring(byte[] root, byte[] salt) {
     this.root = root;
     this.salt = salt;
   }
 
-  public static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
+  /** `file` is a filter, or at least its start. */
+  public static Keyring ofSecret(byte[] secret, byte[] file) throws GeneralSecurityException {
+    return derive(secret, Layout.salt(file));
+  }
+
+  public static Keyring ofRoot(byte[] root, byte[] file) {
+    return new Keyring(root, Layout.salt(file));
+  }
+
+  static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
     return new Keyring(hkdf(secret, salt, label("root"), 32), salt);
   }
 

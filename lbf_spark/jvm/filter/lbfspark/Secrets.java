@@ -15,7 +15,7 @@ import javax.crypto.spec.GCMParameterSpec;
 import javax.crypto.spec.SecretKeySpec;
 
 /** Turns a ticket (env:NAME, file:PATH or sealed:ID:BOX) into keys. Twin of sealed_keys.py. */
-final class Secrets {
+public final class Secrets {
   private static final String CURE =
       " on every executor, to the secret that the driver has (make one with `lbf-spark keygen`).";
 
@@ -26,11 +26,17 @@ final class Secrets {
     if (ticket.startsWith("sealed:")) {
       return new Keyring(unseal(name.split(":")), salt);
     }
-    byte[] secret = trimIfText(ticket.startsWith("env:") ? variable(name) : file(name));
+    return Keyring.derive(read(ticket), salt);
+  }
+
+  /** The secret that env:NAME or file:PATH refers to. */
+  public static byte[] read(String reference) {
+    String name = reference.substring(reference.indexOf(':') + 1);
+    byte[] secret = trimIfText(reference.startsWith("env:") ? variable(name) : file(name));
     if (secret.length < 32) {
-      throw Errors.forUser("The secret from " + ticket + " is too short: set it" + CURE);
+      throw Errors.forUser("The secret from " + reference + " is too short: set it" + CURE);
     }
-    return Keyring.derive(secret, salt);
+    return secret;
   }
 
   private static byte[] variable(String name) {

@@ -46,12 +46,13 @@ final class Tester(filter: Membership, mayRest: Boolean, tested: SQLMetric, kept
     extends LongPredicate with BooleanSupplier with Supplier[KeyReader] with TaskCompletionListener {
   private var seen, passed, resting = 0
   private var lastKey = 0L
-  private var lastAnswer = filter.contains(lastKey)
+  private var hasLast, lastAnswer = false
 
   override def get(): KeyReader = filter.reader
 
   override def test(key: Long): Boolean = isResting || {
-    if (key != lastKey) { // Rows of one key often lie together.
+    if (key != lastKey || !hasLast) { // Rows of one key often lie together.
+      hasLast = true
       lastKey = key
       lastAnswer = filter.contains(key)
     }

@@ -8,6 +8,8 @@ import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRela
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types.{BinaryType, StringType}
 
+import lbfspark.plugin.expressions.Keys
+
 /** Guesses at rows and at core-nanoseconds. A wrong one costs time, and never a row. */
 object Costs extends PredicateHelper with JoinSelectionHelper {
   private val UnknownRows = 1e7
@@ -59,6 +61,13 @@ object Costs extends PredicateHelper with JoinSelectionHelper {
     val isText = source.collectLeaves().flatMap(files).exists(!Safety.isColumnar(_))
     rows(source) * (perRow + (if (isText) 500 else 0) + 30 * share)
   }
+
+  /** Fetching a row from a database costs what a shuffle does, and key ranges can spare it. */
+  def isFetched(target: LogicalPlan, keys: Seq[Expression]): Boolean =
+    Keys.areOneInteger(keys.map(_.dataType)) && JoinGraph.isScan(target) && target.collectLeaves().exists {
+      case table: LogicalRelation => table.relation.getClass.getSimpleName == "JDBCRelation"
+      case _ => false
+    }
 
   /** Whether a place's rows are shuffled on their way into its parent. */
   def isShuffled(place: Place): Boolean = place.parent.map(_.node).exists {

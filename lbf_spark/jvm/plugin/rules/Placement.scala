@@ -11,7 +11,7 @@ import lbfspark.plugin.execution._
 
 /** Writes the chosen filters into the plan. No rule runs later, so it prunes columns itself. */
 final class Placement(graph: JoinGraph, query: Query) {
-  private val schedule = new Schedule(graph.joins.flatMap(_._2.getOrElse(Nil)), query.settings.force)
+  private val schedule = new Schedule(graph.joins.flatMap(_._2.getOrElse(Nil)), query)
   private val sources = mutable.Map[Transfer, BuildFilter]()
 
   private val placed: Seq[Transfer] = {
@@ -43,11 +43,14 @@ final class Placement(graph: JoinGraph, query: Query) {
     val edge = transfer.edge
     val mayRest = !transfer.isForced && edge.route.tail.forall(step => Safety.toleratesPartialKeys(step.node))
     val signature = (edge.target +: transfer.needs.map(_.edge.source)).map(place => Names.signature(place.node)).hashCode
+    val stored = query.stored(edge)
     val label = Label(
-      Names.tables(edge.source.node), Names.keys(edge.sourceKeys), Names.tables(edge.target.node), Names.keys(edge.targetKeys), "", signature)
-    val source = sources.getOrElse(transfer, buildFor(transfer))
-    sources(transfer) = source
-    Probe(edge.targetKeys, source.build, Some(ScalarSubquery(source)), mayRest, isCopy, label, child)
+      Names.tables(edge.source.node), Names.keys(edge.sourceKeys), Names.tables(edge.target.node), Names.keys(edge.targetKeys), stored.note, signature)
+    stored.found.map { case (filter, keys) => Probe(keys, filter, None, mayRest, isCopy, label, child) }.getOrElse {
+      val source = sources.getOrElse(transfer, buildFor(transfer))
+      sources(transfer) = source
+      Probe(edge.targetKeys, source.build, Some(ScalarSubquery(source)), mayRest, isCopy, label, child)
+    }
   }
 
   private def buildFor(transfer: Transfer): BuildFilter = {

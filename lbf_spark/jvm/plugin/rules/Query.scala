@@ -8,6 +8,7 @@ import org.apache.spark.sql.catalyst.plans.logical.{Aggregate, Join, LogicalPlan
 
 import lbfspark.plugin.Settings
 import lbfspark.plugin.execution.Build
+import lbfspark.plugin.stored.{Folder, Lookup}
 
 /** What a query's parts have in common. Spark runs equal parts once, and a probe must not split them. */
 final class Query(plan: LogicalPlan, val settings: Settings) {
@@ -29,6 +30,11 @@ final class Query(plan: LogicalPlan, val settings: Settings) {
 
   private lazy val repeatedInputs = repeats(nodes.collect { case join: Join => Seq(0, 1).map(exchange(join, _)) }.flatten)
   private lazy val repeatedSteps = repeats(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
+
+  private val folder = settings.filters.map(new Folder(_, settings.secret))
+  private val lookups = mutable.Map[Edge, Lookup]()
+
+  def stored(edge: Edge): Lookup = lookups.getOrElseUpdate(edge, folder.fold(Lookup())(_.lookUp(edge)))
 
   /** Equal sources share one build. */
   val builds: mutable.Map[LogicalPlan, Build] = mutable.Map()

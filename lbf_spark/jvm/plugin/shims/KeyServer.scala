@@ -3,6 +3,7 @@ package org.apache.spark.lbf // Spark's RPC is private to its own package.
 import java.security.SecureRandom
 import java.util.UUID
 
+import scala.collection.concurrent.TrieMap
 import scala.collection.mutable
 
 import org.apache.spark.SparkEnv
@@ -12,37 +13,51 @@ import org.apache.spark.util.RpcUtils
 import lbfspark.Keyring
 
 /** Names one filter's key without holding it, so it can travel in a task. */
-case class Ticket(server: String, salt: String) {
-  def redeem(): Array[Byte] = Keyring.hkdf(KeyServer.fetch(server), salt.getBytes("UTF-8"), Array.empty, 16)
+case class Ticket(server: String, id: String, salt: Option[String]) {
+  def redeem(): Array[Byte] = {
+    val key = KeyServer.fetch(this)
+    salt.fold(key)(text => Keyring.hkdf(key, text.getBytes("UTF-8"), Array.empty, 16))
+  }
 }
 
 /**
- * Keeps one random key in the driver's memory, and gives it to executors over Spark's RPC. Tasks,
+ * Keeps keys in the driver's memory, and gives them to executors over Spark's RPC. Tasks,
  * broadcasts, properties and files are all stored or logged somewhere, and this is not.
  */
 object KeyServer {
   private val name = s"lbf-${UUID.randomUUID}"
-  private lazy val key = {
-    val bytes = new Array[Byte](32)
-    new SecureRandom().nextBytes(bytes)
-    bytes
-  }
+  private val keys = TrieMap[String, Array[Byte]]()
   private val serving = mutable.WeakHashMap[RpcEnv, Unit]()
-  private val fetched = mutable.Map[String, Array[Byte]]()
+  private lazy val throwaway = {
+    val key = new Array[Byte](32)
+    new SecureRandom().nextBytes(key)
+    kept(key)
+  }
 
-  def issue(): Ticket = serving.synchronized {
+  /** A new key, derived from one random key that executors fetch once. */
+  def issue(): Ticket = Ticket(server(), throwaway, Some(UUID.randomUUID.toString))
+
+  def share(key: Array[Byte]): Ticket = Ticket(server(), kept(key), None)
+
+  private def kept(key: Array[Byte]) = {
+    val id = UUID.randomUUID.toString
+    keys(id) = key
+    id
+  }
+
+  private def server(): String = serving.synchronized {
     val env = SparkEnv.get.rpcEnv
     serving.getOrElseUpdate(env, env.setupEndpoint(name, new RpcEndpoint {
       override val rpcEnv: RpcEnv = env
       override def receiveAndReply(context: RpcCallContext): PartialFunction[Any, Unit] = {
-        case _ => context.reply(key)
+        case id: String => context.reply(keys(id))
       }
     }))
-    Ticket(name, UUID.randomUUID.toString)
+    name
   }
 
-  private[lbf] def fetch(server: String): Array[Byte] = if (server == name) key else fetched.synchronized {
+  private[lbf] def fetch(ticket: Ticket): Array[Byte] = keys.getOrElseUpdate(ticket.id, {
     val env = SparkEnv.get
-    fetched.getOrElseUpdate(server, RpcUtils.makeDriverRef(server, env.conf, env.rpcEnv).askSync[Array[Byte]]("key"))
-  }
+    RpcUtils.makeDriverRef(ticket.server, env.conf, env.rpcEnv).askSync[Array[Byte]](ticket.id)
+  })
 }

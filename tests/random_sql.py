@@ -1,0 +1,93 @@
+"""Random multi-join queries over small tables with NULLs. Every relation has columns a, b, s, v."""
+
+import random
+
+TABLES = {"t0": (400, 60), "t1": (150, 40), "t2": (40, 70), "t3": (12, 30)}
+_JOINS = ["", "", "", "", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI"]
+_PREDICATES = [
+    "a < 25",
+    "b % 3 = 1",
+    "s LIKE 'k1%'",
+    "v > 4",
+    "a IS NULL OR b > 5",
+    "b IN (1, 2, 7)",
+]
+
+
+def create_tables(spark, folder):
+    for seed, (name, (count, values)) in enumerate(TABLES.items()):
+        spark.range(count, numPartitions=2).selectExpr(
+            f"nullif(pmod(xxhash64(id, {seed}), {values}), 3) AS a",
+            f"nullif(pmod(hash(id, {seed}), 12), 4) AS b",
+            f"nullif(concat('k', pmod(hash(id, {seed + 9}), {values})), 'k5') AS s",
+            "id % 9 AS v",
+        ).write.parquet(str(folder / name))
+        spark.read.parquet(str(folder / name)).createOrReplaceTempView(name)
+
+
+def query(seed):
+    return _Writer(random.Random(seed)).join(3)
+
+
+class _Writer:
+    def __init__(self, dice):
+        self.dice = dice
+
+    def relation(self, depth):
+        if depth <= 0 or self.dice.random() < 0.25:
+            where = f" WHERE {self.dice.choice(_PREDICATES)}" * (self.dice.random() < 0.6)
+            return f"(SELECT * FROM {self.dice.choice(list(TABLES))}{where})"
+        return f"({self.dice.choice([self.join, self.step])(depth)})"
+
+    def condition(self):
+        def equality():
+            left, right = self.dice.choice(["aa", "aa", "aa", "bb", "ab", "ba", "ss"])
+            form = self.dice.choice(["l.{} = r.{}"] * 5 + ["l.{} <=> r.{}", "r.{1} = l.{0}"])
+            if left != "s" and self.dice.random() < 0.15:
+                form = self.dice.choice(
+                    ["l.{} + 1 = r.{}", "coalesce(l.{}, 1) = coalesce(r.{}, 1)"]
+                )
+            return form.format(left, right)
+
+        more = self.dice.choice(
+            ["", "", "", f" AND {equality()}", " AND l.v <= r.v", " AND r.v > 2"]
+        )
+        return equality() + more
+
+    def join(self, depth):
+        left, right = self.relation(depth - 1), self.relation(depth - 1)
+        kind = self.dice.choice([*_JOINS, "subquery", "subquery"])
+        if kind == "subquery":
+            test = self.dice.choice(
+                [
+                    "l.a IN (SELECT a FROM {} r)",
+                    "l.a NOT IN (SELECT a FROM {} r)",
+                    "l.v > 6 OR l.s IN (SELECT s FROM {} r)",
+                    "EXISTS (SELECT 1 FROM {} r WHERE r.a = l.a AND r.v > l.v)",
+                    "NOT EXISTS (SELECT 1 FROM {} r WHERE r.b = l.b)",
+                    "l.v >= (SELECT count(*) FROM {} r WHERE r.a = l.a)",
+                    "l.v < (SELECT max(r.v) FROM {} r JOIN t2 ON r.a = t2.a)",
+                ]
+            )
+            return f"SELECT * FROM {left} l WHERE {test.format(right)}"
+        sides = "l" if kind in ("SEMI", "ANTI") else "lr"
+        columns = ", ".join(f"{self.dice.choice(sides)}.{column}" for column in "absv")
+        return f"SELECT {columns} FROM {left} l {kind} JOIN {right} r ON {self.condition()}"
+
+    def step(self, depth):
+        forms = [
+            "SELECT a, max(b) b, min(s) s, count(*) v FROM {0} GROUP BY a",
+            "SELECT a, count(b) b, min(s) s, sum(v) v FROM {0} GROUP BY a HAVING count(*) > 1",
+            "SELECT count(a) a, b, s, max(v) v FROM {0} GROUP BY a, b, s",
+            "SELECT a, b, min(s) s, sum(v) v FROM {0} GROUP BY ROLLUP (a, b)",
+            "SELECT DISTINCT * FROM {0}",
+            "SELECT a, b, s, sum(v) OVER (PARTITION BY a) v FROM {0}",
+            "SELECT a, rank() OVER (PARTITION BY s ORDER BY v) b, s, v FROM {0}",
+            "SELECT * FROM {0} UNION ALL SELECT b, int(a), s, v FROM {1}",
+            "SELECT * FROM {0} EXCEPT SELECT * FROM {1}",
+            "SELECT * FROM {0} ORDER BY v, a, b, s LIMIT 20",
+            "SELECT coalesce(a, 7) a, b + 1 b, upper(s) s, v FROM {0}",
+            "SELECT explode(array(a, b)) a, b, s, v FROM {0}",
+            "WITH c AS {0} SELECT l.a, r.b, l.s, r.v FROM c l JOIN c r ON l.a = r.b",
+        ]
+        return self.dice.choice(forms).format(self.relation(depth - 1), self.relation(depth - 2))

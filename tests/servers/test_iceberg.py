@@ -1,0 +1,48 @@
+import pytest
+from support import REFERENCE, checked_query, physical_plan
+
+import lbf_spark as lbf
+
+pytestmark = pytest.mark.server
+JOIN = "SELECT * FROM ice.events RIGHT JOIN ice.keys USING (id)"
+
+
+def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, conf, run, tmp_path):
+    catalog = {
+        "": "org.apache.iceberg.spark.SparkCatalog",
+        ".type": "hadoop",
+        ".warehouse": str(tmp_path / "w"),
+    }
+    conf({f"spark.sql.catalog.ice{name}": value for name, value in catalog.items()})
+    spark.range(5000).selectExpr("id", "id * 2 v").writeTo("ice.events").create()
+    spark.range(0, 5000, 10).selectExpr("id", "id + 1 other").writeTo("ice.keys").create()
+    options = {"filters": tmp_path / "filters", "secret": REFERENCE}
+
+    def ask(query=JOIN):
+        (only,) = checked_query(spark, query, **options).filters
+        return only.kind, only.kept, only.note
+
+    def nightly():
+        flags = f"--on id --if-stale --output @filters/k --secret {REFERENCE}"
+        return "up to date" in run(f"build --build table:ice.keys {flags}")[1]
+
+    assert (nightly(), nightly(), ask()[0]) == (False, True, "stored")
+    first = spark.sql("SELECT snapshot_id FROM ice.keys.snapshots").first()[0]
+    early = lbf.join(spark.table("ice.events"), spark.table("ice.keys"), "id", force=True)
+    spark.sql("INSERT INTO ice.keys VALUES (7, 8)")
+    assert ask() == ("exact", 501, "k is not used: stale.")
+    assert early.where("v IS NOT NULL").count() == 501
+    assert "stale;" in run(f"inspect @filters --secret {REFERENCE}")[1]
+    assert ask(JOIN.replace("keys", f"keys VERSION AS OF {first}"))[0] == "stored"
+    assert (nightly(), ask()[0]) == (False, "stored")
+    for old, new in (("id", "was"), ("other", "id")):  # The same files, and another column
+        spark.sql(f"ALTER TABLE ice.keys RENAME COLUMN {old} TO {new}")
+    assert "another schema" in ask()[2]
+
+    lbf.enable(spark, force=True)
+    merge = "MERGE INTO ice.events e USING ice.keys k ON e.id = k.id WHEN MATCHED THEN DELETE"
+    assert "lbf_probe" in physical_plan(spark.sql(JOIN))
+    assert "lbf_probe" not in spark.sql(f"EXPLAIN {merge}").first()[0]
+    spark.sql(merge)
+    lbf.disable(spark)
+    assert spark.table("ice.events").count() == 5000 - 501

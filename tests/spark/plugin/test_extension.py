@@ -1,0 +1,49 @@
+"""`lbf-spark jar`, and the extension with no Python in the session."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyspark
+import pytest
+from support import succeed
+
+import lbf_spark as lbf
+from lbf_spark.spark.plugin import compiling
+
+JAR = [sys.executable, "-c", "from lbf_spark.cli import main; main(['jar'])"]
+
+
+def test_two_processes_compile_at_once_and_spark_sql_loads_the_jar(tmp_path):
+    home = Path(pyspark.__path__[0])
+    environment = os.environ | {"LBF_CACHE_DIR": str(tmp_path / "a cache"), "SPARK_HOME": str(home)}
+    with ThreadPoolExecutor(2) as pool:
+        (jar,) = set(pool.map(lambda _: succeed(*JAR, env=environment).stdout.strip(), range(2)))
+    assert [str(file) for file in (tmp_path / "a cache").iterdir()] == [jar]
+    join = "FROM range(900) a JOIN range(0, 900, 9) b ON string(a.id) = string(b.id);"
+    script = f"SET spark.lbf.force=true; EXPLAIN SELECT 1 {join} SELECT 'rows', count(*) {join}"
+    script += f"SET spark.lbf.enabled=false; EXPLAIN SELECT 1 {join}"
+    flags = ["--jars", jar, "--conf", "spark.sql.extensions=lbfspark.Extension"]
+    flags += ["--driver-java-options", "-XX:TieredStopAtLevel=1"]
+    output = succeed(home / "bin/spark-sql", *flags, "-e", script, cwd=tmp_path, env=environment)
+    enabled, disabled = output.stdout.split("rows\t100")
+    assert ("lbf_probe(" in enabled, "Join" in disabled, "lbf_probe(" in disabled) == (
+        True,
+        True,
+        False,
+    )
+
+
+def test_a_failed_compile_names_the_cause_and_the_cure(tmp_path, monkeypatch):
+    monkeypatch.setenv("LBF_CACHE_DIR", str(tmp_path))
+    java, jars = compiling.installed_spark()
+    with pytest.raises(lbf.LbfError, match="no scala-compiler"):
+        compiling.plugin_jar(java, [jar for jar in jars if "compiler" not in jar.name])
+    monkeypatch.setattr("lbf_spark.jvm.plugin_sources", lambda: {"A.scala": b"class A extends B"})
+    with pytest.raises(lbf.LbfError, match=r"(?s)upgrade.*not found: type B"):
+        compiling.plugin_jar(java, jars)
+    assert not list(tmp_path.iterdir())
+    tmp_path.chmod(0o777)
+    with pytest.raises(lbf.LbfError, match=r"Others can write.*LBF_CACHE_DIR"):
+        compiling.plugin_jar(java, jars)

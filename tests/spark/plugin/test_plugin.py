@@ -1,0 +1,322 @@
+"""What the plugin filters, what it leaves alone, and how it is switched."""
+
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from pyspark.sql import functions as F
+from support import MODE, at_most, checked_query, physical_plan, rows, saved
+
+import lbf_spark as lbf
+from lbf_spark.spark import session
+
+short, classic = pytest.mark.short, pytest.mark.classic
+CHAIN = """SELECT count(*), sum(i.amount) FROM items i JOIN sales s ON i.sale = s.id
+    JOIN people p ON s.person = p.id JOIN lands l ON p.land = l.id WHERE l.name = 'n3'"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def tables(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shop")
+    for name, count, *others in [
+        ("lands", 10, "concat('n', id) AS name"),
+        ("people", 200, "id % 10 AS land"),
+        ("sales", 2000, "id % 200 AS person"),
+        ("items", 20_000, "id % 2000 AS sale", "id % 7 AS amount"),
+    ]:
+        saved(spark.range(count).selectExpr("id", *others), folder / name).createOrReplaceTempView(
+            name
+        )
+
+
+def by_route(explanation):
+    return {(each.source, each.target): each for each in explanation.filters}
+
+
+def job_count(spark):
+    return spark._jsc.sc().dagScheduler().numTotalJobs()
+
+
+@short
+def test_a_predicate_reaches_three_joins_away(spark):
+    filters = by_route(checked_query(spark, CHAIN))
+    last = filters["sales", "items"]
+    assert (last.kind, last.tested, last.kept) == ("exact", 20_000, 2000)
+    assert {("lands", "people"), ("people", "sales")} <= {*filters}
+
+
+@classic
+@short
+def test_nothing_runs_at_planning_and_nothing_is_pinned(spark, enable):
+    enable(force=True)
+    jobs, pins = job_count(spark), spark._jsc.sc().persistentRdds().size()
+    frame = spark.sql(CHAIN.replace("n3", "n4"))
+    assert "lbf_probe(" in physical_plan(frame)
+    assert "not run yet" in repr(lbf.explain(frame))
+    assert job_count(spark) == jobs
+    frame.write.format("noop").mode("overwrite").save()
+    assert "kept 2,000 of 20,000" in repr(lbf.explain(frame))
+    assert spark._jsc.sc().persistentRdds().size() <= pins
+    spark._jsc.sc().listenerBus().waitUntilEmpty()
+    store = spark._jsparkSession.sharedState().statusStore()
+    run = store.executionsList().last()
+    values = store.executionMetrics(run.executionId())
+    tested = [m.accumulatorId() for m in session.each(run.metrics()) if m.name() == "rows tested"]
+    shown = dict(pair.split(" -> ", 1) for pair in values.mkString("\0").split("\0"))
+    assert "20,000" in [shown.get(str(each)) for each in tested]
+
+
+@short
+def test_switching_off_and_join_alone(spark):
+    lbf.enable(spark, force=True)
+    lbf.disable(spark)
+    lbf.disable(spark)
+    assert spark.conf.get("spark.lbf.force", None) is None
+    few, sales = spark.table("people").where("land = 1"), spark.table("sales")
+    joined = lbf.join(sales, few, sales.person == few.id, force=True, prune="left")
+    plain = sales.join(few, sales.person == few.id)
+    wider = joined.join(spark.table("lands").toDF("land", "name").where("land < 5"), "land")
+    assert physical_plan(wider).count("lbf_probe(") == 1
+    assert "lbf_" not in physical_plan(plain)
+    assert rows(joined.select(sales.id, few.land)) == rows(plain.select(sales.id, few.land))
+    assert "lbf.enable" in repr(lbf.explain(plain))
+
+
+@short
+def test_it_filters_only_where_that_should_pay(spark, conf, enable):
+    enable()
+    assert not lbf.explain(spark.sql(CHAIN)).filters
+    large = spark.range(10**9).join(spark.range(0, 10**9, 5000), "id")
+    assert len(lbf.explain(large).filters) == 1
+    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
+    assert "broadcasts" in repr(lbf.explain(large.select("id")))
+
+
+@pytest.mark.parametrize(
+    ("query", "is_filtered"),
+    [
+        ("(SELECT sale, sum(amount) FROM items GROUP BY sale)", True),
+        ("(SELECT sale, rank() OVER (PARTITION BY sale ORDER BY id) FROM items)", True),
+        ("(SELECT sale FROM items UNION ALL SELECT id FROM items WHERE amount = 1)", True),
+        ("(SELECT sale, rank() OVER (PARTITION BY amount ORDER BY id) FROM items)", False),
+        ("(SELECT sale FROM items ORDER BY id LIMIT 3000)", False),
+    ],
+)
+def test_a_filter_goes_below_only_what_it_may(spark, enable, query, is_filtered):
+    text = f"SELECT * FROM {query} SEMI JOIN (SELECT id s FROM sales WHERE person = 3) ON sale = s"
+    assert ("sales", "items") in by_route(checked_query(spark, text))
+    enable(force=True)
+    plan = spark.sql(text)._jdf.queryExecution().optimizedPlan().toString()
+    step, probe = (
+        re.search(p, plan).start() for p in ("Aggregate|Window|Union|Limit", "from sales")
+    )
+    assert (probe > step) == is_filtered
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("SELECT id FROM sales ORDER BY id LIMIT 5", "GlobalLimit"),
+        ("SELECT id FROM sales WHERE rand(1) < 0.01", "rand"),
+        ("SELECT first(id) id FROM sales WHERE id = 1", "first"),
+        ("SELECT id FROM sales WHERE is_small(id)", "BatchEvalPython"),
+    ],
+)
+def test_a_source_that_could_change_is_left_alone(spark, conf, source, cause):
+    conf({"spark.sql.execution.pythonUDF.arrow.enabled": False})
+    spark.udf.register("is_small", lambda value: value < 9, "boolean")
+    text = f"SELECT s.id, amount FROM items RIGHT JOIN ({source}) s ON sale = s.id"
+    explanation = checked_query(spark, text)
+    assert not explanation.filters
+    assert cause in explanation.joins[0].reason
+
+
+@short
+@pytest.mark.parametrize("key", ["xxhash64(id)", "string(id)"])
+@pytest.mark.parametrize("fpr", [None, 0.0005])
+def test_scattered_keys_get_a_keyed_filter_that_keeps_its_rate(spark, key, fpr):
+    def query():
+        probe, build = (spark.range(0, 200_000, step).selectExpr(f"{key} k") for step in (1, 20))
+        return probe.join(build, "k", "right").agg(F.count("*"))
+
+    first, second = (checked_query(spark, query, fpr=fpr).filters[0] for _ in range(2))
+    assert (first.kind, first.tested) == ("keyed", 200_000)
+    for each in (first, second):
+        assert 0 < (each.kept - 10_000) / 190_000 <= at_most(fpr or 0.01, 190_000)
+
+
+def test_it_gives_up_past_its_memory_limit_or_on_an_unselective_source(spark):
+    def join(rows, build):
+        return lambda: spark.range(rows).join(build, "id", "right").agg(F.count("*"))
+
+    (limited,) = checked_query(spark, join(9, spark.range(10**5)), memory_limit="64k").filters
+    assert "memory_limit" in limited.kind
+    most = spark.range(1_000_000).where("id % 100 + 1 > 1")
+    (dropped,) = checked_query(spark, join(8_000_000, most), force=False).filters
+    assert "most of its source passes" in dropped.kind
+
+
+def test_a_probe_that_rejects_little_rests_and_wakes_again(spark):
+    def query():
+        probe = spark.range(6_000_000, numPartitions=1).selectExpr("if(id < 1000000, 5, id) id")
+        return probe.join(spark.range(10), "id").agg(F.count("*"))
+
+    (probe,) = checked_query(spark, query, force=False).filters
+    assert probe.kept < 200_000
+    assert probe.tested - probe.kept > 4_800_000
+
+
+@classic
+@short
+def test_key_ranges_reach_the_scan(spark, tmp_path):
+    table = spark.range(40_000, numPartitions=4).selectExpr("id", "int(id / 10000) AS part")
+    table.write.option("parquet.block.size", 8192).partitionBy("part").parquet(str(tmp_path / "t"))
+    probe = spark.read.parquet(str(tmp_path / "t"))
+    build = spark.range(3000, 5000).union(spark.range(31_000, 33_000))
+    (by_key,) = checked_query(spark, lambda: probe.join(build, "id", "right")).filters
+    assert (by_key.ranges, by_key.kept, by_key.tested < 15_000) == (2, 4000, True)
+    parts = spark.range(2, 3).toDF("part")
+    (by_folder,) = checked_query(spark, lambda: probe.join(parts, "part", "right")).filters
+    assert by_folder.tested == 10_000
+
+
+@classic
+@short
+def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_path):
+    spark.table("items").write.partitionBy("amount").parquet(str(tmp_path / "t"))
+    facts, lands = spark.read.parquet(str(tmp_path / "t")), spark.table("lands")
+    enable(force=True)
+
+    def final_plan(frame):
+        frame.collect()
+        return physical_plan(frame).split("== Initial Plan ==")[0]
+
+    pruned = facts.join(F.broadcast(lands.where("name = 'n2'")), facts.amount == lands.id)
+    assert re.search(r"dynamicpruningexpression\(\S*amount", final_plan(pruned))
+    assert not lbf.explain(pruned).filters
+    twice = spark.sql(
+        """WITH t AS (SELECT sale, sum(amount) n FROM items JOIN sales s ON sale = s.id
+        WHERE person < 50 GROUP BY sale)
+        SELECT * FROM t JOIN people p ON sale = p.id WHERE land = 1
+        UNION ALL SELECT *, 0, 0 FROM t"""
+    )
+    assert lbf.explain(twice).filters
+    lbf.disable(spark)
+    reused = "ReusedExchange" in final_plan(twice.select("*"))
+    enable(force=True)
+    assert (reused, "ReusedExchange" in final_plan(twice.select("*"))) == (True, True)
+    conf({"spark.sql.optimizer.runtime.bloomFilter.applicationSideScanSizeThreshold": 0})
+    both = spark.sql("SELECT * FROM items JOIN sales s ON sale = s.id WHERE person = 3")
+    assert "might_contain" in physical_plan(both)
+    assert ("sales", "items") not in by_route(lbf.explain(both))
+
+
+@classic
+@short
+def test_writes_and_caches_work_and_streams_are_left_alone(spark, enable, tmp_path):
+    keys = saved(spark.range(10), tmp_path / "keys")
+    enable(force=True)
+    joined = spark.range(100).join(keys, "id", "right")
+    assert saved(joined, tmp_path / "out").count() == 10
+    assert lbf.explain(joined).filters[0].kept == 10
+    try:
+        cached = spark.range(100).toDF("k").join(keys, F.expr("k = id")).cache()
+        assert cached.count() == 10
+        spark.range(50, 60).write.parquet(str(tmp_path / "keys"), mode="append")
+        assert cached.count() == 20
+    finally:
+        spark.catalog.clearCache()
+    stream = (
+        spark.readStream.schema("id long")
+        .parquet(str(tmp_path / "keys"))
+        .join(spark.range(5), "id")
+    )
+    query = stream.writeStream.format("memory").queryName("enabled").start()
+    query.processAllAvailable()
+    query.stop()
+    assert spark.table("enabled").count() == 5
+
+
+@classic
+def test_a_write_between_the_filter_and_the_join_loses_no_row(spark, enable, tmp_path):
+    keys = saved(spark.range(10), tmp_path / "keys")
+    enable(force=True)
+    plan = spark.range(100).join(keys, "id", "right")._jdf.queryExecution().optimizedPlan()
+    index = plan.collectLeaves().last().relation().location()
+    none = session.scala_sequence(spark, [])
+    before = index.listFiles(none, none).head().files().size()
+    spark.range(50, 60).write.parquet(str(tmp_path / "keys"), mode="append")
+    index.refresh()
+    assert index.listFiles(none, none).head().files().size() == before < len(index.inputFiles())
+
+
+@classic
+def test_a_fault_in_the_rule_leaves_the_plan_alone(spark, conf, enable):
+    expected = rows(spark.sql(CHAIN))
+    enable(force=True)
+    conf({"spark.lbf.fpr": "often"})
+    assert "lbf_probe" not in physical_plan(spark.sql(CHAIN))
+    assert rows(spark.sql(CHAIN)) == expected
+
+
+@classic
+def test_other_rules_stay_and_many_queries_run_at_once(spark, enable):
+    methods = spark._jsparkSession.experimental()
+    before = methods.extraOptimizations()
+    other = getattr(spark._jvm.org.apache.spark.sql.catalyst.optimizer, "CombineFilters$")
+    setter = getattr(methods, "extraOptimizations_$eq")
+    setter(session.scala_sequence(spark, [getattr(other, "MODULE$")]))
+    try:
+        enable(force=True)
+        enable(force=True)
+        assert methods.extraOptimizations().size() == 2
+        with ThreadPoolExecutor(10) as pool:  # More nested builds than Spark has subquery threads
+            counts = pool.map(
+                lambda n: spark.sql(CHAIN.replace("n3", f"n{n}")).first()[0], range(10)
+            )
+            assert list(counts) == [2000] * 10
+    finally:
+        setter(before)
+
+
+def test_names_stay_text_in_the_card(spark):
+    def query():
+        return spark.range(99).toDF("<b>").join(spark.range(3).toDF("<b>"), "<b>")
+
+    html = checked_query(spark, query)._repr_html_()
+    assert ("<svg" in html, "(<b>)" in html, "(&lt;b&gt;)" in html) == (True, False, True)
+
+
+@short
+def test_bad_options_name_the_cure(spark, monkeypatch):
+    for options, message in [
+        ({"fprr": 0.1}, "did you mean 'fpr'"),
+        ({"fpr": 2}, "fpr must be"),
+        ({"force": "maybe"}, "true or false"),
+        ({"secret": "f" * 64}, "not the secret itself"),
+    ]:
+        with pytest.raises(lbf.LbfError, match=message):
+            lbf.enable(spark, **options)
+    assert spark.conf.get("spark.lbf.enabled", "false") == "false"
+    if MODE == "connect":
+        monkeypatch.setattr("lbf_spark.spark.plugin.loading.has_extension", lambda _: False)
+        with pytest.raises(lbf.LbfError, match="lbf-spark jar"):
+            lbf.enable(spark)
+
+
+@pytest.mark.cluster
+@pytest.mark.skipif(not os.path.exists("/proc"), reason="Finds the executor through /proc.")
+def test_a_killed_executor_loses_nothing(spark, enable, tmp_path):
+    from support import killing
+
+    (tmp_path / "armed").touch()
+    deadly = killing(str(tmp_path / "killed"), str(tmp_path / "armed"))
+    probe, build = (
+        spark.range(0, 70_000, step).selectExpr("id", "string(id) k") for step in (1, 7)
+    )
+    enable(force=True)
+    joined = probe.join(build.select("k"), "k").select(deadly("id").alias("id"))
+    assert sorted(row.id for row in joined.collect()) == list(range(0, 70_000, 7))
+    assert (tmp_path / "killed").exists()
+    assert "keyed" in repr(lbf.explain(joined))
