@@ -146,7 +146,8 @@ def flood(spark: SparkSession, folder: Path, rounds: int) -> None:
 def database(spark: SparkSession, _: Path, rounds: int) -> None:
     with postgres.running() as (url, sql):
         sql(
-            "CREATE TABLE events AS SELECT n::bigint k, md5(n::text) body FROM generate_series(1, 5000000) n"
+            "CREATE TABLE events AS SELECT n::bigint k, md5(n::text) body "
+            "FROM generate_series(1, 5000000) n"
         )
         sql("ALTER TABLE events ADD PRIMARY KEY (k); ANALYZE events")
         options = {"driver": "org.postgresql.Driver", "fetchsize": "10000"}

@@ -114,7 +114,8 @@ def join_hint(frame: DataFrame) -> str:
     """The strategy that a join of this frame is asked to use, or nothing."""
     spark = frame.sparkSession
     if not is_connect(spark):
-        rule = jvm_of(spark).org.apache.spark.sql.catalyst.optimizer.EliminateResolvedHint
+        optimizer = jvm_of(spark).org.apache.spark.sql.catalyst.optimizer
+        rule = getattr(getattr(optimizer, "EliminateResolvedHint$"), "MODULE$")
         hints = each(rule.extractHintsFromPlan(analyzed(frame))._2())
         strategies = [hint.strategy() for hint in hints if hint.strategy().isDefined()]
         return str(strategies[0].get().displayName()) if strategies else ""

@@ -75,7 +75,7 @@ class Scripted(Adversary):
 
 def test_the_rules_are_enforced():
     data = targets.Dataset.of(range(0, 10_000, 2))
-    game, odd = arena(data, targets.keyed(fpr=0.3)), pa.table({"c0": range(1, 6000, 2)})
+    game, odd = arena(data, targets.keyed(fpr=0.3, model=None)), pa.table({"c0": range(1, 6000, 2)})
     assert game.always_bet(Scripted(lambda c: c.keys)).wins == 0
     assert game.always_bet(Scripted(lambda c: odd.filter(c.query(odd)))).wins == 0
     assert game.always_bet(Scripted(lambda c: odd)).rate == pytest.approx(0.3, abs=0.05)

@@ -21,7 +21,7 @@ def join(request):
 def test_the_hour_that_the_clocks_skip(spark, conf, join, tmp_path):
     conf({"spark.sql.session.timeZone": "America/Los_Angeles"})
     local = saved(spark.sql("SELECT timestamp_ntz'2024-03-10 02:30:00' k"), tmp_path / "t")
-    instant = spark.range(1).selectExpr("timestamp'2024-03-10 03:30:00' k")
+    instant = spark.sql("SELECT timestamp'2024-03-10 03:30:00' k").localCheckpoint()
     for probe in (local, local.selectExpr("CAST(k AS timestamp) k")):
         assert join(probe, instant, "k").count() == 1
 
@@ -60,7 +60,7 @@ def test_no_error_from_a_row_that_the_plain_join_never_evaluates(spark, conf, jo
     numbers = raw.join(saved(spark.sql("SELECT 'n' kind"), tmp_path / "b"), "kind")
     one = spark.range(1, 2)
     assert join(numbers, one, F.col("s") == F.col("id")).count() == 1
-    assert join(numbers.selectExpr("bigint(s) id"), one, "id").count() == 1
+    assert join(numbers.selectExpr("coalesce(bigint(s), 0) id"), one, "id").count() == 1
     pairs = saved(spark.sql("SELECT * FROM VALUES (7L, 4L), (9L, 0L) t(a, b)"), tmp_path / "c")
     assert join(spark.range(2000), pairs, F.expr("b != 0 AND id = a % b")).count() == 1
     unread = spark.range(3).withColumn("host", F.expr("parse_url('bad url' || id, 'HOST')"))

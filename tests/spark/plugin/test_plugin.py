@@ -190,7 +190,7 @@ def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_p
 
     def final_plan(frame):
         frame.collect()
-        return physical_plan(frame).split("== Initial Plan ==")[0]
+        return physical_plan(frame).split("\n+- == Initial Plan ==")[0]
 
     pruned = facts.join(F.broadcast(lands.where("name = 'n2'")), facts.amount == lands.id)
     assert re.search(r"dynamicpruningexpression\(\S*amount", final_plan(pruned))
@@ -201,11 +201,8 @@ def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_p
         SELECT * FROM t JOIN people p ON sale = p.id WHERE land = 1
         UNION ALL SELECT *, 0, 0 FROM t"""
     )
-    assert lbf.explain(twice).filters
-    lbf.disable(spark)
-    reused = "ReusedExchange" in final_plan(twice.select("*"))
-    enable(force=True)
-    assert (reused, "ReusedExchange" in final_plan(twice.select("*"))) == (True, True)
+    assert ("sales", "items") in by_route(lbf.explain(twice))
+    assert final_plan(twice).rpartition("Aggregate(")[2].count("ReusedExchange") == 2
     conf({"spark.sql.optimizer.runtime.bloomFilter.applicationSideScanSizeThreshold": 0})
     both = spark.sql("SELECT * FROM items JOIN sales s ON sale = s.id WHERE person = 3")
     assert "might_contain" in physical_plan(both)
@@ -280,12 +277,14 @@ def test_other_rules_stay_and_many_queries_run_at_once(spark, enable):
         setter(before)
 
 
-def test_names_stay_text_in_the_card(spark):
+def test_names_stay_text_in_the_card(spark, tmp_path):
+    named = saved(spark.range(3), tmp_path / "<b>")
+
     def query():
-        return spark.range(99).toDF("<b>").join(spark.range(3).toDF("<b>"), "<b>")
+        return spark.range(99).join(named, "id")
 
     html = checked_query(spark, query)._repr_html_()
-    assert ("<svg" in html, "(<b>)" in html, "(&lt;b&gt;)" in html) == (True, False, True)
+    assert ("<svg" in html, "<b>" in html.partition("<svg")[2], "&lt;b&gt;" in html) == (True, False, True)
 
 
 @short

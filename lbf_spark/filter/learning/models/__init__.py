@@ -64,4 +64,6 @@ class Model:
             (code,) = reader.unpack("B")
             require(code in KINDS, f"model kind {code} is unknown to this release")
             terms.append(KINDS[code].read(Reader(reader.sized()), fields))
-        return cls(tuple(terms))
+        model = cls(tuple(terms))
+        vars(model)["packed"] = bytes(packed)  # A classifier would not pickle to the same bytes.
+        return model

@@ -63,8 +63,8 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
     def byPlace(found: Seq[(Place, Int, Expression)]) =
       found.map(_._1).distinct.map(to => to -> found.collect { case (`to`, pair, key) => pair -> key }.toMap)
 
-    val (sources, unrepeatable) = byPlace(reached(1 - side, sourcesOf)).partition(s => whyUnrepeatable(s._1).isEmpty)
-    val targets = byPlace(reached(side, targetsOf)).filterNot { case (to, keys) => hasSparksFilter(to, keys.values.toSeq) }
+    val (sources, unrepeatable) = byPlace(reached(1 - side, sourcesOf(join))).partition(s => whyUnrepeatable(s._1).isEmpty)
+    val targets = byPlace(reached(side, targetsOf(join))).filterNot { case (to, keys) => hasSparksFilter(to, keys.values.toSeq) }
     val edges = for {
       (source, sourceKeys) <- sources
       (target, targetKeys) <- targets
@@ -79,29 +79,29 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
 
   private def whyUnrepeatable(source: Place) = Safety.whyUnrepeatable(withoutRuntimeFilters(source.node))
 
-  private def next(place: Place, key: Expression): Seq[(Place, Expression)] =
-    if (isScan(place.node) || query.isReused(place.node)) Nil
+  private def next(join: Place, place: Place, key: Expression): Seq[(Place, Expression)] =
+    if (isScan(place.node) || query.isReusedBeyond(place.node, join.node)) Nil
     else Safety.below(place.node, key).map { case (at, there) => place.children(at) -> there }
 
   /** The lowest nodes that hold all of the key's values, and any HAVING on the way. */
-  private def sourcesOf(place: Place, key: Expression): Seq[(Place, Expression)] = {
-    val lower = if (place.node.isInstanceOf[Union]) Nil else next(place, key).flatMap((sourcesOf _).tupled)
+  private def sourcesOf(join: Place)(place: Place, key: Expression): Seq[(Place, Expression)] = {
+    val lower = if (place.node.isInstanceOf[Union]) Nil else next(join, place, key).flatMap { case (to, there) => sourcesOf(join)(to, there) }
     val isHaving = place.node.isInstanceOf[Filter] && place.node.children.head.isInstanceOf[Aggregate]
     if (lower.isEmpty || isHaving) (place -> key) +: lower else lower
   }
 
-  private def targetsOf(place: Place, key: Expression): Seq[(Place, Expression)] =
-    if (isShared(place)) Nil
+  private def targetsOf(join: Place)(place: Place, key: Expression): Seq[(Place, Expression)] =
+    if (isShared(join, place)) Nil
     else {
-      val lower = next(place, key)
-      if (lower.nonEmpty) lower.flatMap((targetsOf _).tupled)
+      val lower = next(join, place, key)
+      if (lower.nonEmpty) lower.flatMap { case (to, there) => targetsOf(join)(to, there) }
       else if (isDeferred(place, key)) Nil
       else Seq(place -> key)
     }
 
-  private def isShared(place: Place) = (place :: place.ancestors).exists(above => query.feedsPruning(above.node)) ||
+  private def isShared(filtering: Place, place: Place) = (place :: place.ancestors).exists(above => query.feedsPruning(above.node)) ||
     place.parent.exists(above => above.node match {
-      case join: Join => query.isReusedInput(join, above.children.indexOf(place))
+      case join: Join => query.isInputReusedBeyond(join, above.children.indexOf(place), filtering.node)
       case _ => false
     })
 

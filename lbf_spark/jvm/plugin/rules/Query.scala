@@ -21,15 +21,15 @@ final class Query(plan: LogicalPlan, val settings: Settings) {
   private val pruningSources =
     nodes.flatMap(_.expressions).flatMap(_.collect { case pruning: DynamicPruningSubquery => pruning.buildQuery.canonicalized }).toSet
 
-  private def repeats[A](items: Seq[A]): Set[A] = items.diff(items.distinct).toSet
+  private def counts[A](items: Seq[A]): Map[A, Int] = items.groupBy(identity).map { case (item, all) => item -> all.size }
 
   private def exchange(join: Join, side: Int) = {
     val input = join.children(side)
     (input.canonicalized, Safety.equalities(join).map(pair => QueryPlan.normalizeExpressions(pair(side), input.output)))
   }
 
-  private lazy val repeatedInputs = repeats(nodes.collect { case join: Join => Seq(0, 1).map(exchange(join, _)) }.flatten)
-  private lazy val repeatedSteps = repeats(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
+  private lazy val inputs = counts(nodes.collect { case join: Join => Seq(0, 1).map(exchange(join, _)) }.flatten)
+  private lazy val steps = counts(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
 
   private val folder = settings.filters.map(new Folder(_, settings.secret))
   private val lookups = mutable.Map[Edge, Lookup]()
@@ -42,7 +42,11 @@ final class Query(plan: LogicalPlan, val settings: Settings) {
   /** Dynamic partition pruning works only while its source equals the side that a join broadcasts. */
   def feedsPruning(node: LogicalPlan): Boolean = pruningSources.nonEmpty && pruningSources(node.canonicalized)
 
-  def isReusedInput(join: Join, side: Int): Boolean = repeatedInputs(exchange(join, side))
+  /** Every copy of a join gets the same filters, so only a part that also occurs outside them is at risk. */
+  def isReusedBeyond(node: LogicalPlan, filtering: LogicalPlan): Boolean = copies(node) > copies(filtering)
 
-  def isReused(node: LogicalPlan): Boolean = repeatedSteps(node.canonicalized)
+  def isInputReusedBeyond(join: Join, side: Int, filtering: LogicalPlan): Boolean =
+    inputs.getOrElse(exchange(join, side), 1) > copies(filtering)
+
+  private def copies(node: LogicalPlan) = steps.getOrElse(node.canonicalized, 1)
 }
