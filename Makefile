@@ -36,7 +36,7 @@ test-servers: setup $(VENV)/spark35 $(VENV)/servers
 
 $(VENV)/servers: | $(READY)
 	$(BIN)/pip install -q 'moto[server]==5.2.7'
-	$(BIN)/pip install -q --target $@ --no-deps snowpark-connect-deps-iceberg==1.0.3
+	$(BIN)/pip install -q --target $@ --no-deps snowpark-connect-deps-iceberg==1.0.2  # 1.0.3 lacks classes
 
 # Another version goes in a folder of its own, ahead of the venv's on the path.
 $(VENV)/spark35: | $(READY)

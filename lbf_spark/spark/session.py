@@ -91,12 +91,25 @@ def fresh_copy(frame: DataFrame) -> DataFrame:
     """The same query under new ids. Beside it, `frame.id` still means the original's column."""
     spark = frame.sparkSession
     if not is_connect(spark):
-        return frame_of(spark, analyzed(frame.crossJoin(frame)).right())
+        renewed = analyzed(frame.crossJoin(frame)).right().clone()
+        hidden = jvm_of(spark).org.apache.spark.sql.catalyst.plans.logical.Project.hiddenOutputTag()
+        pending = [renewed]
+        while pending:  # Spark doesn't renumber the keys that a join by name hides.
+            pending[-1].unsetTagValue(hidden)
+            pending += each(pending.pop().children())
+        return frame_of(spark, renewed)
     from pyspark.sql.connect.plan import LogicalPlan
 
     relation, shift = proto(frame), random.getrandbits(30) + 1 << 31
+    # The server has one plan for a checkpoint, and so one id.
+    kept = {
+        step.common.plan_id
+        for step in messages(relation)
+        if step.DESCRIPTOR.name == "Relation" and step.HasField("cached_remote_relation")
+    }
     for message in messages(relation):
-        if "plan_id" in message.DESCRIPTOR.fields_by_name and message.HasField("plan_id"):
+        has_id = "plan_id" in message.DESCRIPTOR.fields_by_name and message.HasField("plan_id")
+        if has_id and message.plan_id not in kept:
             message.plan_id += shift
 
     class Copy(LogicalPlan):

@@ -100,6 +100,12 @@ class Planner:
     def _consider(self, side: str) -> Candidate:
         request = self.request
         roles = request.spec.roles(side)
+        if (
+            session.is_connect(self.spark)
+            and session.version(self.spark) < (4, 0)
+            and not request.is_prefilter
+        ):
+            raise CannotFilter("Before Spark 4, Connect may resolve a filtered join otherwise.")
         if not request.force:
             self._check_plan(roles)
         elif (

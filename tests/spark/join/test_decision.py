@@ -4,7 +4,7 @@ import re
 
 import pytest
 from pyspark.sql import functions as F
-from support import assert_filtered, checked_join, physical_plan
+from support import MODE, assert_filtered, checked_join, physical_plan
 
 import lbf_spark as lbf
 
@@ -127,7 +127,7 @@ def test_the_plan_stays_clean(spark, stored, engine, conf):
         stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", force=True, engine=engine
     ).run()
     text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
-    assert text.count("lbf_probe(") == 1
+    assert text.count("lbf_probe(") == 1 + (MODE == "connect")  # There it checks the build side.
     assert text.index("lbf_probe(") < text.index("FileScan") < text.rindex("Exchange hash")
     assert "AdaptiveSparkPlan" in text
     assert "ReadSchema: struct<k:bigint,a:bigint>" in text

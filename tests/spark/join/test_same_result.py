@@ -21,7 +21,7 @@ def join(request):
 def test_the_hour_that_the_clocks_skip(spark, conf, join, tmp_path):
     conf({"spark.sql.session.timeZone": "America/Los_Angeles"})
     local = saved(spark.sql("SELECT timestamp_ntz'2024-03-10 02:30:00' k"), tmp_path / "t")
-    instant = spark.sql("SELECT timestamp'2024-03-10 03:30:00' k").localCheckpoint()
+    instant = spark.sql("SELECT explode(array(timestamp'2024-03-10 03:30:00')) k").localCheckpoint()
     for probe in (local, local.selectExpr("CAST(k AS timestamp) k")):
         assert join(probe, instant, "k").count() == 1
 
@@ -42,7 +42,7 @@ def test_a_database_with_its_own_text_order(spark, join, tmp_path):
         "id + int(rand() * 2)",
         "hash(uuid())",
         "spark_partition_id()",
-        "(SELECT max(rand()))",
+        "(SELECT id FROM range(9) LIMIT 1)",
         "int(`rand`())",
     ],
 )
@@ -51,7 +51,7 @@ def test_an_unknown_function_is_unsafe_wherever_it_stands(spark, conf, key):
     wide = spark.range(100).selectExpr("id", *[f"id + {i} p{i}" for i in range(30)])
     assert lbf.prefilter(spark.range(1000), wide, "id").count() == 100
     with pytest.raises(lbf.LbfError, match="depends on"):
-        lbf.prefilter(spark.range(1000), wide.withColumn("id", F.expr(key)), "id")
+        lbf.prefilter(spark.range(1000), wide.withColumn("id", F.expr(key).cast("long")), "id")
 
 
 def test_no_error_from_a_row_that_the_plain_join_never_evaluates(spark, conf, join, tmp_path):

@@ -284,7 +284,11 @@ def test_names_stay_text_in_the_card(spark, tmp_path):
         return spark.range(99).join(named, "id")
 
     html = checked_query(spark, query)._repr_html_()
-    assert ("<svg" in html, "<b>" in html.partition("<svg")[2], "&lt;b&gt;" in html) == (True, False, True)
+    assert ("<svg" in html, "<b>" in html.partition("<svg")[2], "&lt;b&gt;" in html) == (
+        True,
+        False,
+        True,
+    )
 
 
 @short

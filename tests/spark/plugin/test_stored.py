@@ -55,10 +55,10 @@ def test_every_query_shares_one_shipped_copy(spark, shop):
     shop.store()
     shop.ask()
     lbf.enable(spark, filters=shop.folder, secret=REFERENCE, force=True)
-    joins = (shop.probe.join(shop.keys(), "url", "right") for _ in range(2))
+    joins = (shop.probe.select("url").join(shop.keys(), "url", "right") for _ in range(2))
     plans = [each._jdf.queryExecution().optimizedPlan().child().left() for each in joins]
     lbf.disable(spark)
-    first, second = (plan.supply() for plan in plans)
+    first, second = (plan.child().supply() for plan in plans)
     assert first.equals(second)
 
 

@@ -35,7 +35,7 @@ case class ProbeExec(
     "kept" -> SQLMetrics.createMetric(sparkContext, "rows kept"))
 
   // Spark plans the subquery, so that it shares the query's shuffles. `supply` runs it.
-  override protected def prepareSubqueries(): Unit = supply.start(this, unwrapped(subqueries.head))
+  override protected def prepareSubqueries(): Unit = subqueries.foreach(plan => supply.start(this, unwrapped(plan)))
   override protected def waitForSubqueries(): Unit = outcome
 
   private def unwrapped(plan: SparkPlan): SparkPlan = plan match {
@@ -43,12 +43,13 @@ case class ProbeExec(
     case _ => plan
   }
 
-  @transient private[execution] lazy val outcome: Outcome = {
+  // No lazy val: that would hold this node's lock while it waits.
+  private[execution] def outcome: Outcome = {
     prepare()
     supply.await(this)
   }
 
-  @transient private lazy val testers: Option[Testers] = {
+  private def testers: Option[Testers] = {
     val (tested, kept) = (metrics("tested"), metrics("kept"))
     val ranges = ScanRanges.count(this)
     if (!isCopy) Runs.record(label, Run(outcome.kind, outcome.bytes, ranges, tested, kept))

@@ -12,7 +12,7 @@ case class Outcome(kind: String, filter: Option[Shipped] = None, bytes: Long = 0
 
 /** Where a probe's filter comes from. Every copy of a plan node shares one. */
 trait Supply extends Serializable {
-  def start(probe: SparkPlan, subquery: => SparkPlan): Unit = ()
+  def start(probe: SparkPlan, subquery: SparkPlan): Unit = ()
   def await(probe: SparkPlan): Outcome
 }
 
@@ -24,7 +24,7 @@ final class Build(val rate: Double, val memoryLimit: Long, val patience: Long, v
   @transient @volatile private[execution] var outcome: Outcome = _
   @transient private var running: Future[_] = _
 
-  override def start(probe: SparkPlan, subquery: => SparkPlan): Unit = synchronized {
+  override def start(probe: SparkPlan, subquery: SparkPlan): Unit = synchronized {
     if (running == null || running.isDone && outcome == null) { // A cancelled query can run again.
       running = SQLExecution.withThreadLocalCaptured(probe.session, Build.threads)(subquery.executeCollect())
     }
