@@ -107,6 +107,7 @@ class Race:
         measures = F.count(F.lit(1)).alias("rows"), F.sum(row_hash).alias("sum")
         joined.observe(checksum, *measures).write.format("noop").mode("overwrite").save()
         seconds = time.perf_counter() - started
+        filter_bytes += sum(each.bytes or 0 for each in lbf.explain(joined).filters)
         has_bloom = "might_contain" in joined._jdf.queryExecution().optimizedPlan().toString()
         if has_bloom != contender.startswith("spark"):
             raise SystemExit(

@@ -150,7 +150,10 @@ class JoinPlan:
 
 def join(request: Request) -> DataFrame:
     plain = request.spec.plain
-    if not request.suits_plugin or plain.isStreaming or loading.obstacle(plain.sparkSession):
+    if not request.suits_plugin or plain.isStreaming:
+        return JoinPlan(request, count=False).run()
+    if obstacle := loading.obstacle(plain.sparkSession):
+        log.info("Building the filter beforehand. %s", obstacle)
         return JoinPlan(request, count=False).run()
     joined = loading.requested(plain, request.force, request.prune)
     with suppress(Exception):  # A query that can't be planned fails at its action, as it would.

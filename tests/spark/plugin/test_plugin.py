@@ -157,6 +157,14 @@ def test_it_gives_up_past_its_memory_limit_or_on_an_unselective_source(spark):
     assert "most of its source passes" in dropped.kind
 
 
+def test_a_sorted_source_whose_matches_lie_in_one_task_is_not_given_up(spark):
+    def query():
+        build = spark.range(2_000_000, numPartitions=8).where("id + 1 <= 250000")
+        return spark.range(8_000_000).join(build, "id", "right").agg(F.count("*"))
+
+    assert checked_query(spark, query, force=False).filters[0].kind == "exact"
+
+
 def test_a_probe_that_rejects_little_rests_and_wakes_again(spark):
     def query():
         probe = spark.range(6_000_000, numPartitions=1).selectExpr("if(id < 1000000, 5, id) id")

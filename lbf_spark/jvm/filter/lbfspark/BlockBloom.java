@@ -5,6 +5,9 @@ package lbfspark;
  * in two neighbouring words. It is larger than a fuse, but takes one memory read and no peeling.
  */
 public final class BlockBloom {
+  // Up to a megabyte, more bits cost less than the rows that they keep out of the shuffle.
+  private static final long CHEAP_BLOCKS = 1 << 16;
+
   private BlockBloom() {}
 
   /** The table's length in words. */
@@ -13,7 +16,7 @@ public final class BlockBloom {
     while (rateAt(load) > 0.8 * rate) { // The margin is for how a small table happens to fill.
       load *= 0.97;
     }
-    return 2 * (long) Math.ceil(keys / load + 1);
+    return 2 * (long) Math.ceil(Math.max(keys / load, Math.min(keys / 6, CHEAP_BLOCKS)) + 1);
   }
 
   /** The keys in a block follow a Poisson distribution with this mean. */

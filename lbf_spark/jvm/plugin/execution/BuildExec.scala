@@ -35,7 +35,8 @@ case class BuildExec(build: Build, output: Seq[Attribute], child: SparkPlan) ext
 
   /** In growing waves of tasks, so that giving up needs none cancelled. */
   private def gather(ticket: Ticket): Either[String, Array[Array[Long]]] = {
-    val shuffled = child.collectFirst { case stage: ShuffleQueryStageExec => stage.getRuntimeStatistics.rowCount }.flatten
+    val shuffled =
+      child.collectFirst { case stage: ShuffleQueryStageExec => stage.getRuntimeStatistics.rowCount }.flatten
     if (shuffled.exists(_.toDouble > Gather.MostPassing * build.sourceRows)) return Left(Gather.Unselective)
     val rows = child.execute()
     val chunks = ArrayBuffer[Array[Long]]()
@@ -43,8 +44,15 @@ case class BuildExec(build: Build, output: Seq[Attribute], child: SparkPlan) ext
     var room = build.memoryLimit / 8
     while (left.nonEmpty) {
       val now = left.take(wave)
-      val task = new Gather(kinds, ticket, room.min(2 * room / now.size).toInt, build.patience / rows.partitions.length)
-      for ((keys, why) <- sparkContext.runJob(rows, task, now)) {
+      val share = room.min(2 * room / now.size).toInt
+      def run(parts: Seq[Int], patience: Long) =
+        sparkContext.runJob(rows, new Gather(kinds, ticket, share, patience), parts)
+      val results = run(now, build.patience / rows.partitions.length)
+      val unselective = now.zip(results).collect { case (part, (_, Gather.Unselective)) => part }
+      if (2 * unselective.length > now.size) return Left(Gather.Unselective)
+      // In sorted data, a few tasks can hold all that passes.
+      val again = if (unselective.isEmpty) Nil else run(unselective, Long.MaxValue).toList
+      for ((keys, why) <- results ++ again if why != Gather.Unselective) {
         room -= keys.length
         if (why != null || room < 0) return Left(Option(why).getOrElse(Gather.TooLarge))
         chunks += keys
@@ -74,7 +82,8 @@ case class BuildExec(build: Build, output: Seq[Attribute], child: SparkPlan) ext
         if (islands.nonEmpty) for (at <- chunk.indices) chunk(at) = digester.digest(chunk(at))
         for (at <- chunk.indices) BlockBloom.add(table, chunk(at))
       }
-      Outcome("keyed", Some(KeyedFilter(sparkContext.broadcast(table), ticket)), 8 * words, spans)
+      val bounds = spans.flatMap(span => Seq(span._1, span._2)).toArray
+      Outcome("keyed", Some(KeyedFilter(sparkContext.broadcast(table), ticket, bounds)), 8 * words, spans)
     }
   }
 }

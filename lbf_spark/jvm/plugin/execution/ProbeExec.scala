@@ -4,7 +4,7 @@ import scala.util.control.NonFatal
 
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeSet, BindReferences, Expression, SortOrder, UnsafeProjection}
+import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.codegen.{CodegenContext, ExprCode}
 import org.apache.spark.sql.catalyst.plans.physical.Partitioning
 import org.apache.spark.sql.execution._
@@ -49,9 +49,16 @@ case class ProbeExec(
     supply.await(this)
   }
 
+  @transient @volatile private var offered: Option[ScanRanges.Offer] = _
+
+  private[execution] def offer: Option[ScanRanges.Offer] = {
+    if (offered == null) offered = ScanRanges.offer(this)
+    offered
+  }
+
   private def testers: Option[Testers] = {
     val (tested, kept) = (metrics("tested"), metrics("kept"))
-    val ranges = ScanRanges.count(this)
+    val ranges = offer.fold(0)(_.spans.size)
     if (!isCopy) Runs.record(label, Run(outcome.kind, outcome.bytes, ranges, tested, kept))
     outcome.filter.map(Testers(_, keys.map(_.dataType).toArray, mayRest, tested, kept))
   }

@@ -23,24 +23,24 @@ object ScanRanges {
   private val Days = (-25567L, 2932896L) // 1900 to 9999, where no calendar is rebased
   private val Databases = Seq("jdbc:postgresql:", "jdbc:derby:")
 
-  private case class Offer(column: Attribute, spans: Seq[(Any, Any)])
+  case class Offer(column: Attribute, spans: Seq[(Any, Any)])
 
-  def count(probe: ProbeExec): Int = scanUnder(probe).flatMap(offer(probe, _)).fold(0)(_.spans.size)
+  def offer(probe: ProbeExec): Option[Offer] = scanUnder(probe).flatMap(offer(probe, _))
 
   /** The scan's rows, if this probe or one below it has ranges for it. */
   def narrowed(top: ProbeExec): Option[RDD[InternalRow]] = scanUnder(top).flatMap { scan =>
-    val offers = top.collect { case probe: ProbeExec => offer(probe, scan) }.flatten
+    val offers = top.collect { case probe: ProbeExec => probe.offer }.flatten
     Some(scan).filter(_ => offers.nonEmpty).collect {
       case files: FileSourceScanExec => readFiles(files, offers)
       case table: RowDataSourceScanExec => readDatabase(table, offers)
     }
   }
 
-  /** An adapter over anything but a columnar scan reads the scan's rows in another form. */
+  /** The scan that feeds the same generated loop. */
   private def scanUnder(plan: SparkPlan): Option[SparkPlan] = plan match {
     case _: ProbeExec | _: FilterExec | _: ProjectExec if isPure(plan) => scanUnder(plan.children.head)
     case ColumnarToRowExec(InputAdapter(scan: FileSourceScanExec)) => Some(scan)
-    case _: FileSourceScanExec | _: RowDataSourceScanExec => Some(plan)
+    case _: RowDataSourceScanExec => Some(plan)
     case _ => None
   }
 
@@ -49,26 +49,35 @@ object ScanRanges {
   private def offer(probe: ProbeExec, scan: SparkPlan): Option[Offer] = {
     val column = probe.keys match {
       case Seq(column: Attribute) => Some(column)
-      case Seq(cast: Cast) if Seq(cast, cast.child).forall(e => isWhole(e.dataType)) && Cast.canUpCast(cast.child.dataType, cast.dataType) =>
+      case Seq(cast: Cast) if widens(cast.child.dataType, cast.dataType) =>
         Some(cast.child).collect { case column: Attribute => column }
       case _ => None
     }
     for {
       column <- column.flatMap(wanted => scan.output.find(_.exprId == wanted.exprId))
-      most <- capacity(scan, column)
-      spans = merged(probe.outcome.spans, most).map { case (low, high) => (value(low, column), value(high, column)) }
-      if spans.nonEmpty && spans.forall { case (low, high) => low.nonEmpty && high.nonEmpty }
+      keys <- capacity(scan, column).map(merged(probe.outcome.spans, _))
+      if keys.nonEmpty && !skipsNothing(scan, column, keys)
+      spans = keys.map { case (low, high) => (value(low, column), value(high, column)) }
+      if spans.forall { case (low, high) => low.nonEmpty && high.nonEmpty }
     } yield Offer(column, spans.map { case (low, high) => (low.get, high.get) })
   }
 
-  private def isWhole(kind: DataType) = Seq(ByteType, ShortType, IntegerType, LongType).contains(kind)
+  private def skipsNothing(scan: SparkPlan, column: Attribute, spans: Seq[(Long, Long)]) = scan match {
+    case files: FileSourceScanExec => Footers.lieWithin(files.relation, column.name, spans)
+    case _ => false
+  }
+
+  private def widens(from: DataType, to: DataType) =
+    Seq(ByteType, ShortType, IntegerType, LongType).dropWhile(_ != from).contains(to)
 
   private def capacity(scan: SparkPlan, column: Attribute): Option[Int] = scan match {
-    case files: FileSourceScanExec if Safety.isColumnar(files.relation) && files.relation.schema.fieldNames.contains(column.name) =>
+    case files: FileSourceScanExec if Safety.isColumnar(files.relation) &&
+        files.relation.schema.fieldNames.contains(column.name) =>
       Some(MostForFiles)
     case table: RowDataSourceScanExec if table.relation.getClass.getSimpleName == "JDBCRelation" =>
       val options = table.relation.getClass.getMethod("jdbcOptions").invoke(table.relation).asInstanceOf[JDBCOptions]
-      val isKnown = Databases.exists(options.url.startsWith) && options.customSchema.isEmpty && options.pushDownPredicate
+      val isKnown =
+        Databases.exists(options.url.startsWith) && options.customSchema.isEmpty && options.pushDownPredicate
       Some(ShortList).filter(_ => isKnown && column.dataType != TimestampType)
     case _ => None
   }
@@ -103,9 +112,7 @@ object ScanRanges {
     val narrow = scan.copy(
       partitionFilters = scan.partitionFilters ++ onFolders.map(predicate),
       dataFilters = scan.dataFilters ++ onData.map(predicate))
-    val rows = if (scan.supportsColumnar) {
-      narrow.executeColumnar().map(new CountRows(scan.metrics("numOutputRows"))).asInstanceOf[RDD[InternalRow]]
-    } else narrow.inputRDDs().head
+    val batches = narrow.executeColumnar().map(new CountRows(scan.metrics("numOutputRows")))
     // The SQL tab shows the scan that was planned.
     val listed = for ((name, metric) <- narrow.metrics.toSeq if metric.value > 0) yield {
       scan.metrics(name).set(metric.value)
@@ -113,7 +120,7 @@ object ScanRanges {
     }
     val context = scan.session.sparkContext
     SQLMetrics.postDriverMetricUpdates(context, context.getLocalProperty(SQLExecution.EXECUTION_ID_KEY), listed)
-    rows
+    batches.asInstanceOf[RDD[InternalRow]] // Generated code takes batches under this type.
   }
 
   private def readDatabase(scan: RowDataSourceScanExec, offers: Seq[Offer]): RDD[InternalRow] = {
@@ -121,12 +128,14 @@ object ScanRanges {
       val name = QuotingUtils.quoteIfNeeded(offer.column.name)
       def bound(value: Any) = CatalystTypeConverters.convertToScala(value, offer.column.dataType)
       offer.spans.foldLeft[sources.Filter](sources.IsNull(name)) { case (others, (low, high)) =>
-        sources.Or(others, sources.And(sources.GreaterThanOrEqual(name, bound(low)), sources.LessThanOrEqual(name, bound(high))))
+        sources.Or(others,
+          sources.And(sources.GreaterThanOrEqual(name, bound(low)), sources.LessThanOrEqual(name, bound(high))))
       }
     }
     val relation = scan.relation.asInstanceOf[sources.PrunedFilteredScan]
     // A JDBC relation gives internal rows under this type.
-    relation.buildScan(scan.output.map(_.name).toArray, (scan.handledFilters ++ ranges).toArray).asInstanceOf[RDD[InternalRow]]
+    relation.buildScan(scan.output.map(_.name).toArray, (scan.handledFilters ++ ranges).toArray)
+      .asInstanceOf[RDD[InternalRow]]
   }
 }
 

@@ -5,6 +5,7 @@ import java.util.function.{Consumer, DoubleConsumer, LongConsumer}
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.Platform
+import org.apache.spark.unsafe.array.ByteArrayMethods
 import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.{Cmac, Prober}
@@ -80,6 +81,9 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
   private val prf = new Cmac(key)
   private var message = new Array[Byte](64)
   private var length = 0
+  private var previous = new Array[Byte](64)
+  private var previousLength = -1
+  private var previousDigest = 0L
 
   private def reserve(bytes: Int): Long = {
     if (length + bytes > message.length) message = java.util.Arrays.copyOf(message, 2 * (length + bytes))
@@ -105,9 +109,17 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
 
   /** Of the columns taken since the last call. */
   def digest(): Long = {
-    prf.ofBytes(message, length)
+    val start = Platform.BYTE_ARRAY_OFFSET
+    // Rows of one key often lie together.
+    if (length != previousLength || !ByteArrayMethods.arrayEquals(message, start, previous, start, length)) {
+      prf.ofBytes(message, length)
+      if (previous.length < length) previous = new Array[Byte](message.length)
+      System.arraycopy(message, 0, previous, 0, length)
+      previousLength = length
+      previousDigest = prf.low
+    }
     clear()
-    prf.low
+    previousDigest
   }
 
   def digest(value: Long): Long = {

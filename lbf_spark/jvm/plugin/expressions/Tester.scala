@@ -32,12 +32,18 @@ case class ExactFilter(bitmaps: Broadcast[Array[Byte]]) extends Shipped {
   }
 }
 
-case class KeyedFilter(words: Broadcast[Array[Long]], ticket: Ticket) extends Shipped {
+case class KeyedFilter(words: Broadcast[Array[Long]], ticket: Ticket, spans: Array[Long]) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new Membership {
     private val table = words.value
     override val reader = new KeyDigester(kinds, ticket.redeem())
-    override def contains(key: Long): Boolean = BlockBloom.contains(table, reader.digest(key))
+    override def contains(key: Long): Boolean = BlockBloom.contains(table, reader.digest(key)) && isInSpan(key)
     override def contains(): Boolean = BlockBloom.contains(table, reader.digest())
+  }
+
+  /** A scan skips only some of a key's rows outside the spans, so the probe must drop the rest. */
+  private def isInSpan(key: Long) = {
+    val at = java.util.Arrays.binarySearch(spans, key)
+    at >= 0 || (-at - 1) % 2 == 1
   }
 }
 

@@ -82,12 +82,14 @@ object Costs extends PredicateHelper with JoinSelectionHelper {
   }
 
   private def isBucketed(side: LogicalPlan, join: Join) = JoinGraph.isScan(side) && {
-    val keys = Safety.equalities(join).flatten.collect { case column: Attribute if side.outputSet.contains(column) => column.name }
+    val keys = Safety.equalities(join)
+      .flatten.collect { case column: Attribute if side.outputSet.contains(column) => column.name }
     side.collectLeaves().flatMap(files).flatMap(_.bucketSpec).exists(_.bucketColumnNames.toSet == keys.toSet)
   }
 
   def files(leaf: LogicalPlan): Option[HadoopFsRelation] =
-    Some(leaf).collect { case table: LogicalRelation => table.relation }.collect { case files: HadoopFsRelation => files }
+    Some(leaf).collect { case table: LogicalRelation => table.relation }
+      .collect { case files: HadoopFsRelation => files }
 
   private def width(plan: LogicalPlan) = 8.0 + plan.output.map(_.dataType.defaultSize).sum
 

@@ -38,9 +38,11 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
 
   /** For each join, its edges or else why it has none. */
   val joins: Seq[(Place, Either[Refusal, Seq[Edge]])] = root.bottomUp.collect {
-    case place if place.node.isInstanceOf[Join] && (query.settings.enabled || place.node.getTagValue(request).nonEmpty) =>
+    case place if place.node.isInstanceOf[Join] && isWanted(place.node) =>
       place -> edgesOf(place, place.node.asInstanceOf[Join])
   }
+
+  private def isWanted(join: LogicalPlan) = query.settings.enabled || join.getTagValue(request).nonEmpty
 
   private def edgesOf(place: Place, join: Join): Either[Refusal, Seq[Edge]] = {
     val prune = join.getTagValue(request).map(r => Seq("left", "right").indexOf(r.prune)).filter(_ >= 0)
@@ -50,7 +52,8 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
     if (sides.isEmpty) return Left(unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows."))
     if (equalities.isEmpty) return Left(unsafe("The condition has no equality between the two sides to filter on."))
     if (pairs.isEmpty) {
-      return Left(unsafe(s"Keys such as ${Names.keys(equalities.head.take(1))} (${equalities.head.head.dataType.simpleString}) are not supported."))
+      val key = equalities.head.find(!Safety.isKey(_)).getOrElse(equalities.head.head)
+      return Left(unsafe(s"Keys such as ${Names.keys(Seq(key))} (${key.dataType.simpleString}) are not supported."))
     }
     val tried = sides.map(side => toward(place, side, pairs))
     val edges = tried.flatMap(_.getOrElse(Nil))
@@ -59,12 +62,14 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
 
   private def toward(join: Place, side: Int, pairs: Seq[Seq[Expression]]): Either[Refusal, Seq[Edge]] = {
     def reached(at: Int, follow: (Place, Expression) => Seq[(Place, Expression)]) =
-      pairs.indices.flatMap(pair => follow(join.children(at), pairs(pair)(at)).map { case (to, key) => (to, pair, key) })
+      for (pair <- pairs.indices; (to, key) <- follow(join.children(at), pairs(pair)(at))) yield (to, pair, key)
     def byPlace(found: Seq[(Place, Int, Expression)]) =
       found.map(_._1).distinct.map(to => to -> found.collect { case (`to`, pair, key) => pair -> key }.toMap)
 
-    val (sources, unrepeatable) = byPlace(reached(1 - side, sourcesOf(join))).partition(s => whyUnrepeatable(s._1).isEmpty)
-    val targets = byPlace(reached(side, targetsOf(join))).filterNot { case (to, keys) => hasSparksFilter(to, keys.values.toSeq) }
+    val (sources, unrepeatable) =
+      byPlace(reached(1 - side, sourcesOf(join))).partition(s => whyUnrepeatable(s._1).isEmpty)
+    val targets =
+      byPlace(reached(side, targetsOf(join))).filterNot { case (to, keys) => hasSparksFilter(to, keys.values.toSeq) }
     val edges = for {
       (source, sourceKeys) <- sources
       (target, targetKeys) <- targets
@@ -73,8 +78,11 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
     if (edges.nonEmpty) Right(edges)
     else if (sources.isEmpty) {
       val cause = unrepeatable.flatMap(s => whyUnrepeatable(s._1)).headOption.getOrElse("a computed key")
-      Left(unsafe(s"The ${Seq("right", "left")(side)} side depends on $cause, and could give other rows when read twice."))
-    } else Left(Refusal("Spark already filters this key, or reuses this side's shuffle or broadcast.", isUnsafe = false))
+      val other = Seq("right", "left")(side)
+      Left(unsafe(s"The $other side depends on $cause, and could give other rows when read twice."))
+    } else {
+      Left(Refusal("Spark already filters this key or reuses this side, or the key is computed.", isUnsafe = false))
+    }
   }
 
   private def whyUnrepeatable(source: Place) = Safety.whyUnrepeatable(withoutRuntimeFilters(source.node))
@@ -85,7 +93,8 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
 
   /** The lowest nodes that hold all of the key's values, and any HAVING on the way. */
   private def sourcesOf(join: Place)(place: Place, key: Expression): Seq[(Place, Expression)] = {
-    val lower = if (place.node.isInstanceOf[Union]) Nil else next(join, place, key).flatMap { case (to, there) => sourcesOf(join)(to, there) }
+    val lower = if (place.node.isInstanceOf[Union]) Nil else next(join, place, key)
+      .flatMap { case (to, there) => sourcesOf(join)(to, there) }
     val isHaving = place.node.isInstanceOf[Filter] && place.node.children.head.isInstanceOf[Aggregate]
     if (lower.isEmpty || isHaving) (place -> key) +: lower else lower
   }
@@ -99,7 +108,8 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
       else Seq(place -> key)
     }
 
-  private def isShared(filtering: Place, place: Place) = (place :: place.ancestors).exists(above => query.feedsPruning(above.node)) ||
+  private def isShared(filtering: Place, place: Place) = (place :: place.ancestors)
+    .exists(above => query.feedsPruning(above.node)) ||
     place.parent.exists(above => above.node match {
       case join: Join => query.isInputReusedBeyond(join, above.children.indexOf(place), filtering.node)
       case _ => false
@@ -115,7 +125,8 @@ final class JoinGraph(plan: LogicalPlan, query: Query) {
     case _ => false
   }
 
-  private def hasSparksFilter(place: Place, keys: Seq[Expression]) = place.node.exists(_.expressions.exists(_.exists { e =>
+  private def hasSparksFilter(place: Place,
+      keys: Seq[Expression]) = place.node.exists(_.expressions.exists(_.exists { e =>
     isRuntimeFilter(e) && keys.exists(_.references.intersect(e.references).nonEmpty)
   }))
 }
@@ -134,11 +145,13 @@ object JoinGraph extends PredicateHelper {
     case _ => node.children.isEmpty
   }
 
-  def isRuntimeFilter(e: Expression): Boolean = e.isInstanceOf[DynamicPruning] || e.isInstanceOf[BloomFilterMightContain]
+  def isRuntimeFilter(e: Expression): Boolean =
+    e.isInstanceOf[DynamicPruning] || e.isInstanceOf[BloomFilterMightContain]
 
   /** Without them a scan gives more rows, which a source may. */
   def withoutRuntimeFilters(node: LogicalPlan): LogicalPlan = if (!isScan(node)) node else node.transformUp {
     case filter: Filter if filter.condition.exists(isRuntimeFilter) =>
-      splitConjunctivePredicates(filter.condition).filterNot(isRuntimeFilter).reduceOption(And).fold(filter.child)(Filter(_, filter.child))
+      splitConjunctivePredicates(filter.condition).filterNot(isRuntimeFilter)
+        .reduceOption(And).fold(filter.child)(Filter(_, filter.child))
   }
 }

@@ -19,9 +19,11 @@ final class Query(plan: LogicalPlan, val settings: Settings) {
 
   private val nodes = walk(plan)
   private val pruningSources =
-    nodes.flatMap(_.expressions).flatMap(_.collect { case pruning: DynamicPruningSubquery => pruning.buildQuery.canonicalized }).toSet
+    nodes.flatMap(_.expressions)
+      .flatMap(_.collect { case pruning: DynamicPruningSubquery => pruning.buildQuery.canonicalized }).toSet
 
-  private def counts[A](items: Seq[A]): Map[A, Int] = items.groupBy(identity).map { case (item, all) => item -> all.size }
+  private def counts[A](items: Seq[A]): Map[A, Int] =
+    items.groupBy(identity).map { case (item, all) => item -> all.size }
 
   private def exchange(join: Join, side: Int) = {
     val input = join.children(side)
@@ -29,7 +31,8 @@ final class Query(plan: LogicalPlan, val settings: Settings) {
   }
 
   private lazy val inputs = counts(nodes.collect { case join: Join => Seq(0, 1).map(exchange(join, _)) }.flatten)
-  private lazy val steps = counts(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
+  private lazy val steps =
+    counts(nodes.collect { case step @ (_: Join | _: Aggregate | _: Window) => step.canonicalized })
 
   private val folder = settings.filters.map(new Folder(_, settings.secret))
   private val lookups = mutable.Map[Edge, Lookup]()

@@ -104,7 +104,8 @@ object Safety extends PredicateHelper {
     groups.exists(_.semanticEquals(column)) && (isExact || key.semanticEquals(column))
   }
 
-  private def reads(key: Expression, plan: LogicalPlan) = key.references.nonEmpty && key.references.subsetOf(plan.outputSet)
+  private def reads(key: Expression, plan: LogicalPlan) =
+    key.references.nonEmpty && key.references.subsetOf(plan.outputSet)
 
   /** A source is read once for the filter and once for the join, and must give the same rows. */
   def whyUnrepeatable(plan: LogicalPlan): Option[String] = (plan match {

@@ -2,8 +2,13 @@ package lbfspark.plugin.rules
 
 import scala.collection.mutable
 
-/** A chosen edge. `inner` are the earlier ones that its source reads through. With `shuffled`, its keys come cheaper from that join input's shuffle. */
-final class Transfer(val edge: Edge, val inner: Seq[Transfer], val shuffled: Option[Place], val cost: Double, val pays: Boolean, val isForced: Boolean) {
+/**
+ * A chosen edge. `inner` are the earlier ones that its source reads through. With `shuffled`, its
+ * keys come cheaper from that join input's shuffle.
+ */
+final class Transfer(
+    val edge: Edge, val inner: Seq[Transfer], val shuffled: Option[Place], val cost: Double,
+    val pays: Boolean, val isForced: Boolean) {
   val needs: Seq[Transfer] = (inner.flatMap(_.needs) :+ this).distinct
   val depth: Int = (0 +: inner.map(_.depth)).max + 1
 }
@@ -24,7 +29,8 @@ final class Schedule(edges: Seq[Edge], query: Query) {
   private val shares = mutable.Map[Place, Map[Place, Double]]()
   private val rowCounts = mutable.Map[Place, Double]()
 
-  private def sharesOf(place: Place) = shares.getOrElseUpdate(place, Map(place -> Costs.kept(place.node)).filter(_._2 < 1))
+  private def sharesOf(place: Place) =
+    shares.getOrElseUpdate(place, Map(place -> Costs.kept(place.node)).filter(_._2 < 1))
   private def kept(place: Place) = sharesOf(place).values.product
   private def rows(place: Place) = rowCounts.getOrElseUpdate(place, Costs.rows(place.node))
 
@@ -58,7 +64,8 @@ final class Schedule(edges: Seq[Edge], query: Query) {
     val news = offered -- sharesOf(target).keys
     val isForced = edge.request.fold(query.settings.force)(_.force)
     val isPicked = edge.request.nonEmpty || stored.note.nonEmpty
-    val guess = if (stored.found.nonEmpty || isPicked && rows(source) <= rows(target)) RequestedShare else UnfilteredShare
+    val guess =
+      if (stored.found.nonEmpty || isPicked && rows(source) <= rows(target)) RequestedShare else UnfilteredShare
     // A key survives if any one of its rows does.
     val passing =
       if (news.nonEmpty) 1 - math.pow(1 - news.values.product, (rows(source) / rows(target).max(1)).max(1).min(10))
@@ -71,7 +78,8 @@ final class Schedule(edges: Seq[Edge], query: Query) {
     val paidFor = chosen.filter(_.pays).flatMap(_.needs).toSet
     val total = cost + inner.flatMap(_.needs).distinct.filterNot(paidFor).map(_.cost).sum
     // What reached the source from a later join would otherwise drop the target's rows only there.
-    val lastJoin = target.ancestors.reverse.find(step => step == edge.join || inner.flatMap(_.needs).exists(_.edge.join == step))
+    val lastJoin =
+      target.ancestors.reverse.find(step => step == edge.join || inner.flatMap(_.needs).exists(_.edge.join == step))
     val isCostly = target.upTo(lastJoin.get).exists(Costs.isShuffled) || Costs.isFetched(target.node, edge.targetKeys)
     val perRow = if (isCostly) (1 - passing) * Costs.shuffle(target.node) else 0
     val pays = isForced || rows(target) * kept(target) * (perRow - Costs.probe(edge.targetKeys)) > Margin * total

@@ -34,7 +34,8 @@ object TransferPredicates extends Rule[LogicalPlan] with PredicateHelper {
     def filtered(part: LogicalPlan): LogicalPlan = {
       val withSubqueries = part.transformUp { case node if !query.feedsPruning(node) =>
         node.transformExpressions {
-          case inner: ScalarSubquery if !inner.isCorrelated && !isSparksFilter(node) => inner.withNewPlan(filtered(inner.plan))
+          case inner: ScalarSubquery if !inner.isCorrelated && !isSparksFilter(node) =>
+            inner.withNewPlan(filtered(inner.plan))
         }
       }
       new Placement(new JoinGraph(withSubqueries, query), query).result

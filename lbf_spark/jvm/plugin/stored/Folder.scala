@@ -40,7 +40,8 @@ final class Folder(location: String, secret: String) {
         case Failure(_) => Some(Left("damaged, or no filter"))
         case Success(Some(record)) if record.keys.forall(names.contains) && scan.exists(isAbout(record, _)) =>
           val keys = record.keys.map(name => edge.targetKeys(names.indexOf(name)))
-          val gap = record.gap(scan.get).orElse(Some("of another key type").filterNot(_ => record.holds(keys.map(_.dataType))))
+          val gap =
+            record.gap(scan.get).orElse(Some("of another key type").filterNot(_ => record.holds(keys.map(_.dataType))))
           Some(gap.toLeft(()).flatMap(_ => opened(file)).map(_ -> keys))
         case _ => None
       }
@@ -50,14 +51,16 @@ final class Folder(location: String, secret: String) {
       .getOrElse(Lookup(None, tried.collect { case (name, Left(why)) => s"$name is not used: $why." }.mkString(" ")))
   }.fold(error => Lookup(None, s"The stored filters can't be read: ${error.getMessage}."), identity)
 
-  private def isAbout(record: Record, scan: Provenance) = record.read.origin == scan.origin || scan.files.exists(record.read.files)
+  private def isAbout(record: Record, scan: Provenance) =
+    record.read.origin == scan.origin || scan.files.exists(record.read.files)
 
   private def opened(file: File) = Try(file.open(read, secretValue)).toEither.left.map { error =>
     String.valueOf(error.getMessage).stripPrefix("lbf-spark error: ").stripSuffix(".")
   }
 
   private def read(file: FileStatus, bytes: Long): Array[Byte] = {
-    require(bytes <= file.getLen && bytes <= (Runtime.getRuntime.maxMemory / 4).min(2000000000), "too large for the driver")
+    require(bytes <= file.getLen && bytes <= (Runtime.getRuntime.maxMemory / 4).min(2000000000),
+      "too large for the driver")
     val (data, stream) = (new Array[Byte](bytes.toInt), system.open(file.getPath))
     try stream.readFully(data) finally stream.close()
     data
@@ -92,11 +95,13 @@ object Folder {
     private var verified: (Seq[Byte], StoredFilter) = _
 
     def is(other: FileStatus): Boolean =
-      other.getPath == status.getPath && other.getLen == status.getLen && other.getModificationTime == status.getModificationTime
+      other.getPath == status.getPath && other.getLen == status.getLen &&
+        other.getModificationTime == status.getModificationTime
 
     def record(read: (FileStatus, Long) => Array[Byte]): Option[Record] = synchronized {
       if (start == null) {
-        val bytes = read(status, DescriptionAt.toLong + Cmac.littleEndian(read(status, DescriptionAt)).getInt(DescriptionAt - 4))
+        val bytes =
+          read(status, DescriptionAt.toLong + Cmac.littleEndian(read(status, DescriptionAt)).getInt(DescriptionAt - 4))
         described = Record.read(bytes.drop(DescriptionAt))
         start = bytes
       }

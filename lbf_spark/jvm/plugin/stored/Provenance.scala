@@ -36,13 +36,16 @@ object Provenance {
           val origin = table.catalogTable.map(t => Seq("table", t.identifier.quotedString))
             .getOrElse(files.fileFormat.toString.toLowerCase +: files.location.rootPaths.map(_.toString))
           val options = files.options.toSeq.map { case (name, value) => (name.toLowerCase, value) }
-            .filterNot(option => Set("path", "paths", "basepath", "mergeschema", "serialization.format")(option._1)).sorted
+            .filterNot(option => Set("path", "paths", "basepath", "mergeschema", "serialization.format")(option._1))
+              .sorted
           val listing = for (folder <- files.location.listFiles(filters, Nil); file <- folder.files)
-            yield (file.getPath.toString, file.getLen, file.getModificationTime, folder.values.toSeq(files.partitionSchema))
+            yield (file.getPath.toString, file.getLen, file.getModificationTime,
+              folder.values.toSeq(files.partitionSchema))
           read(origin, column => (files.fileFormat.toString, options, readingSettings(column)), listing)
         }
         case table: DataSourceV2ScanRelation =>
-          Some(read(Seq("table", table.relation.table.name), column => Iceberg.fieldId(table.scan, column.name), Iceberg.files(table.scan)))
+          val origin = Seq("table", table.relation.table.name)
+          Some(read(origin, column => Iceberg.fieldId(table.scan, column.name), Iceberg.files(table.scan)))
         case _ => None
       }
     case _ => None
@@ -59,21 +62,25 @@ object Provenance {
   }
 
   def digest(value: Any): String =
-    Base64.getEncoder.encodeToString(MessageDigest.getInstance("SHA-256").digest(spelt(value).getBytes("UTF-8")).take(15))
+    Base64.getEncoder.encodeToString(
+      MessageDigest.getInstance("SHA-256").digest(spelt(value).getBytes("UTF-8")).take(15))
 
   /** Every field, unlike a plan's printed text. What is not known here equals nothing. */
   private def spelt(value: Any): String = {
-    def list(name: String, items: Iterator[Any]) = items.map(spelt).map(text => s"${text.length}:$text").mkString(s"$name(", "", ")")
+    def list(name: String, items: Iterator[Any]) =
+      items.map(spelt).map(text => s"${text.length}:$text").mkString(s"$name(", "", ")")
     value match {
       case null => "null"
       case column: Attribute => list("column", Iterator(column.name))
       case kind: DataType => kind.json
       case text: UTF8String => spelt(text.getBytes)
       case bytes: Array[Byte] => Base64.getEncoder.encodeToString(bytes)
-      case _: String | _: Number | _: java.lang.Boolean | _: Character | _: Decimal | _: Enumeration#Value => value.toString
+      case _: String | _: Number | _: java.lang.Boolean | _: Character | _: Decimal | _: Enumeration#Value =>
+        value.toString
       case items: scala.collection.Set[_] => list("set", items.toSeq.map(spelt).sorted.iterator)
       case items: scala.collection.Seq[_] => list("list", items.iterator)
-      case fields: Product if !value.isInstanceOf[SubqueryExpression] => list(fields.productPrefix, fields.productIterator)
+      case fields: Product if !value.isInstanceOf[SubqueryExpression] =>
+        list(fields.productPrefix, fields.productIterator)
       case _ => UUID.randomUUID.toString
     }
   }

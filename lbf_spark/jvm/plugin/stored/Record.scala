@@ -35,13 +35,20 @@ object Record {
     def optimized(plan: LogicalPlan) = ListedOnce.everywhere(session.sessionState.executePlan(plan).optimizedPlan)
     optimized(keys) match {
       case scan @ PhysicalOperation(columns, filters, _) =>
-        val names = columns.collect { case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name }
+        val names =
+          columns.collect { case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name }
         val used = names.toSet ++ AttributeSet(filters).map(_.name)
-        (for (read <- Provenance.of(scan) if names.size == columns.size; whole <- Provenance.of(optimized(keys.collectLeaves().head))) yield {
+        (for {
+          read <- Provenance.of(scan) if names.size == columns.size
+          whole <- Provenance.of(optimized(keys.collectLeaves().head))
+        } yield {
           val root = mapper.createObjectNode().put("version", Provenance.digest(whole.files))
-          val lists = Seq("origin" -> read.origin, "keys" -> names, "predicates" -> read.predicates.toSeq.sorted, "files" -> read.files.toSeq.sorted)
+          val lists = Seq(
+            "origin" -> read.origin, "keys" -> names,
+            "predicates" -> read.predicates.toSeq.sorted, "files" -> read.files.toSeq.sorted)
           for ((name, items) <- lists) items.foldLeft(root.putArray(name))(_ add _)
-          read.columns.filter(column => used(column._1)).foldLeft(root.putObject("columns"))((all, column) => all.put(column._1, column._2))
+          read.columns.filter(column => used(column._1))
+            .foldLeft(root.putObject("columns"))((all, column) => all.put(column._1, column._2))
           root.toString
         }).orNull
       case _ => null

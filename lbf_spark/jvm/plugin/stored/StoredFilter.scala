@@ -12,7 +12,8 @@ import lbfspark.plugin.execution.{Outcome, Supply}
 import lbfspark.plugin.expressions.{KeyReader, Membership, Shipped}
 
 /** A verified filter file. It is broadcast once, for every query that uses it. */
-final class StoredFilter(@transient private val data: Array[Byte], @transient private val keyring: Keyring) extends Supply {
+final class StoredFilter(@transient private val data: Array[Byte], @transient private val keyring: Keyring)
+  extends Supply {
   @transient private var shipped: (SparkContext, Outcome) = _
 
   override def await(probe: SparkPlan): Outcome = synchronized {
