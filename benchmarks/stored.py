@@ -161,6 +161,8 @@ def database(spark: SparkSession, _: Path, rounds: int) -> None:
                 "lbf.join": lambda: lbf.join(probe, build, "k"),
             }
             race(spark, joins, rounds)
+        # The database counts only a cursor's last batch, so now fetch in one.
+        probe = spark.read.jdbc(url, "events", properties=options | {"fetchsize": "0"})
         for name, join in joins.items():
             postgres.rows_fetched(sql, "events")
             join().count()
