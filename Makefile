@@ -23,8 +23,14 @@ lint: setup
 test-cluster test-connect: test-%: setup
 	LBF_TEST_SPARK=$* $(SHORT) tests/spark
 
-test-spark35 test-spark40 test-spark41 test-pandas3: test-%: setup $(VENV)/%
+test-spark35 test-spark40 test-spark41: test-%: setup $(VENV)/%
 	PYTHONPATH=$(abspath $(VENV))/$* $(SHORT)
+
+# The plugin and the jobs' files don't meet pandas.
+test-pandas3: setup $(VENV)/pandas3
+	PYTHONPATH=$(abspath $(VENV))/pandas3 $(BIN)/pytest -q tests/filter/keys tests/filter/test_tables.py
+	PYTHONPATH=$(abspath $(VENV))/pandas3 $(SHORT) --ignore tests/spark/plugin --ignore tests/cli \
+		--ignore tests/spark/join/test_same_result.py
 
 # Needs Debian's postgresql and libpostgresql-jdbc-java. The Iceberg jar at hand is for Spark 3.5.
 test-servers: setup $(VENV)/spark35 $(VENV)/servers

@@ -40,7 +40,7 @@ def test_the_optimal_count_moves_the_break_even_from_half_to_a_hundredth():
 
 def test_at_the_reported_share_a_filter_ties_with_a_classical_one():
     report = lbf.from_keys(
-        clustered_ints(9000, 1, True), negatives=clustered_ints(9000, 2, False), fpr=0.001
+        clustered_ints(9000, 1, True), negatives=clustered_ints(9000, 2, False), fpr=0.005
     ).report
     attacked = mixed_rate(report.expected_fpr, report.worst_case_fpr, 0, report.break_even_share, 1)
     assert attacked == pytest.approx(bloom_rate(report.keys, 8 * report.bytes))

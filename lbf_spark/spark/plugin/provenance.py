@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from py4j.protocol import Py4JJavaError
 from pyspark.sql import DataFrame, SparkSession
 
-from lbf_spark.errors import LbfError
+from lbf_spark.errors import LbfError, log
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.plugin import loading
@@ -26,7 +27,11 @@ def describe(frame: DataFrame, on: Any) -> dict[str, Any] | None:
         return None
     names = columns.names_of(list(on) if isinstance(on, dict) else on, "on")
     keys = frame.select([columns.find(frame, name, "The build side").column for name in names])
-    text = loading.load(spark).describe(spark._jsparkSession, session.analyzed(keys))
+    try:
+        text = loading.load(spark).describe(spark._jsparkSession, session.analyzed(keys))
+    except Py4JJavaError as error:  # The filter is as good without it, except as an index.
+        log.warning("The build's source can't be recorded: %s.", session.gist(error))
+        return None
     return json.loads(text) if text else None
 
 

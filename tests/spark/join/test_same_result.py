@@ -10,7 +10,6 @@ from support import MODE, physical_plan, rows, saved
 import lbf_spark as lbf
 
 pytestmark = pytest.mark.short
-classic = pytest.mark.classic
 
 
 @pytest.fixture(params=[{}, {"fpr": 0.01}, {"engine": "pandas"}], ids=["plugin", "built", "pandas"])
@@ -26,7 +25,7 @@ def test_the_hour_that_the_clocks_skip(spark, conf, join, tmp_path):
         assert join(probe, instant, "k").count() == 1
 
 
-@classic
+@pytest.mark.skipif(MODE != "local", reason="The database lives in the driver's memory.")
 def test_a_database_with_its_own_text_order(spark, join, tmp_path):
     spark._jvm.System.setProperty("derby.stream.error.file", str(tmp_path / "derby.log"))
     url = "jdbc:derby:memory:names;create=true;territory=en_US;collation=TERRITORY_BASED"
