@@ -82,7 +82,9 @@ def main() -> None:
     open_tables(spark, generated(args.data, args.suite, args.scale))
     texts, results = query_texts(args.suite), {}
     for number in args.queries or texts:
-        results[number] = race(spark, texts[number], args.contenders, args.rounds)
+        turn = number % len(args.contenders)  # Whoever runs first compiles code for the others.
+        order = args.contenders[turn:] + args.contenders[:turn]
+        results[number] = race(spark, texts[number], order, args.rounds)
         cells = (f"{c} {s:.2f} s {b / 1e6:.0f} MB" for c, (s, b) in results[number].items())
         print(f"query {number}:", "; ".join(cells), flush=True)
         if args.explain:
