@@ -5,7 +5,7 @@ import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.Planning
 import lbfspark.plugin.expressions.Requested
-import lbfspark.plugin.rules.TransferPredicates
+import lbfspark.plugin.rules.{PythonRows, TransferPredicates}
 import lbfspark.plugin.stored.{Folder, Record}
 
 /** All that Python calls. */
@@ -21,6 +21,8 @@ class Plugin {
       }
     }
   }
+
+  def recognise(pythonIdentity: Array[Byte]): Unit = PythonRows.identity = pythonIdentity
 
   def request(joined: LogicalPlan, force: Boolean, prune: String): LogicalPlan =
     Requested.mark(joined, force, prune)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from lbf_spark.jvm import pure_functions
 from lbf_spark.spark import session
+from lbf_spark.spark.frames import python_rows
 
 
 class Level(IntEnum):
@@ -41,7 +42,7 @@ def assess(frame: DataFrame) -> Stability:
             *map(_of_message, session.messages(session.proto(frame))),
         ]
     else:
-        found = list(_of_plan(session.analyzed(frame)))
+        found = list(_of_plan(frame.sparkSession, session.analyzed(frame)))
     conf = frame.sparkSession.conf
     if max(found).level > Level.FIXED and any(
         (conf.get(f"spark.sql.files.{name}") or "").lower() == "true" for name in _SKIPS
@@ -68,16 +69,16 @@ _NODES = _words(
 )
 
 
-def _of_plan(node: Any) -> Iterator[Stability]:
+def _of_plan(spark: SparkSession, node: Any) -> Iterator[Stability]:
     name, children = node.nodeName(), session.each(node.children())
     is_distinct = name == "Deduplicate" and node.keys().size() == node.output().size()
     if name in _NODES or is_distinct:
         cause = next(filter(None, map(impurity, session.each(node.expressions()))), "")
         yield _unstable(cause) if cause else Stability(Level.FIXED)
     else:
-        yield _unstable(f"a {name} step") if children else _of_source(node, name)
+        yield _unstable(f"a {name} step") if children else _of_source(spark, node, name)
     for child in children:
-        yield from _of_plan(child)
+        yield from _of_plan(spark, child)
 
 
 def impurity(expression: Any) -> str:
@@ -98,8 +99,8 @@ def impurity(expression: Any) -> str:
     return next(filter(None, map(impurity, session.each(expression.children()))), "")
 
 
-def _of_source(node: Any, name: str) -> Stability:
-    if name == "LogicalRDD" and node.rdd().isCheckpointed():
+def _of_source(spark: SparkSession, node: Any, name: str) -> Stability:
+    if name == "LogicalRDD" and (node.rdd().isCheckpointed() or python_rows.is_list(spark, node)):
         return Stability(Level.FIXED)
     if not is_files(node):
         return _LIVE

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyspark.sql import functions as F
-from support import MODE, at_most, checked_query, physical_plan, rows, saved
+from support import MODE, at_most, checked_join, checked_query, physical_plan, rows, saved
 
 import lbf_spark as lbf
 from lbf_spark.spark import session
@@ -130,6 +130,24 @@ def test_a_source_that_could_change_is_left_alone(spark, conf, source, cause):
     explanation = checked_query(spark, text)
     assert not explanation.filters
     assert cause in explanation.joins[0].reason
+
+
+@classic
+@short
+def test_a_python_list_gives_a_filter_and_other_python_rows_do_not(spark):
+    probe, listed = spark.range(5000), [(key,) for key in range(0, 5000, 2)][::-1]
+    numbers = spark.sparkContext.parallelize(listed[:9])
+    for source, is_fixed in [
+        (listed, True),
+        (listed[:3], True),
+        (numbers.map(lambda row: row), False),
+        (numbers.mapPartitions(sorted), False),
+    ]:
+        build = spark.createDataFrame(source, "id long")
+        explanation = checked_query(spark, lambda build=build: probe.join(build, "id", "right"))
+        assert [each.kept for each in explanation.filters] == ([len(source)] if is_fixed else [])
+        plan = checked_join(probe, build, "id", "right")
+        assert plan.decision == ("filter" if is_fixed else "plain")
 
 
 @short

@@ -13,6 +13,7 @@ import lbfspark.plugin.expressions.Keys
 /** Guesses at rows and at core-nanoseconds. A wrong one costs time, and never a row. */
 object Costs extends PredicateHelper with JoinSelectionHelper {
   private val UnknownRows = 1e7
+  private val ListedRows = 1e4
   private val ColumnarCompression = 0.3
   private val JobNanos = 1e8 // Every core waits this long for one more job.
 
@@ -21,6 +22,7 @@ object Costs extends PredicateHelper with JoinSelectionHelper {
     case _: Union => plan.children.map(rows).sum
     case _: Aggregate => rows(plan.children.head) / 4
     case _ if plan.children.nonEmpty => (plan.children.map(rows).max +: plan.maxRows.toSeq.map(_.toDouble)).min
+    case _ if PythonRows.isList(plan) => ListedRows
     case _ => plan.stats.rowCount.map(_.toDouble).getOrElse {
       val bytes = plan.stats.sizeInBytes.toDouble
       if (bytes >= SQLConf.get.defaultSizeInBytes) UnknownRows

@@ -111,7 +111,7 @@ object Safety extends PredicateHelper {
   def whyUnrepeatable(plan: LogicalPlan): Option[String] = (plan match {
     case _: Project | _: Filter | _: Aggregate | _: Join | _: Union | _: Sort | _: Generate | _: Expand => None
     case _: Repartition | _: RepartitionByExpression | _: Range | _: LocalRelation | _: OneRowRelation => None
-    case saved: LogicalRDD if saved.rdd.isCheckpointed => None
+    case saved: LogicalRDD if saved.rdd.isCheckpointed || PythonRows.isList(saved) => None
     case table: LogicalRelation if isFixedFiles(table) => None
     case table: DataSourceV2ScanRelation if isSnapshot(table) => None
     case cached: InMemoryRelation => // A lost block is computed again.
