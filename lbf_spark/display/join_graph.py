@@ -53,10 +53,11 @@ def _link(start: tuple[int, int], end: tuple[int, int], caption: str | None) -> 
     (x1, y1), (x2, y2) = start, end
     side = _WIDTH // 2 * ((x2 > x1) - (x2 < x1))
     drop = 0 if side else _HEIGHT // 2 * (1 if y2 > y1 else -1)
-    bend = 0 if 0 <= x2 - x1 <= _WIDTH + _GAP_X else 60 if x2 < x1 else -60
+    bend = 0 if 0 <= x2 - x1 <= _WIDTH + _GAP_X else 60 if x2 < x1 or y1 != y2 else -60
     x, y = (x1 + x2) // 2, (y1 + y2) // 2
     path = f'<path d="M{x1 + side} {y1 + drop}Q{x} {y + bend} {x2 - side} {y2 - drop}" fill="none" '
     if caption is None:
         return path + 'stroke="#888" stroke-dasharray="3 3"/>'
+    x += 16 * (not bend and y1 != y2)  # Beside a slanting line, not across it
     label = f'<text x="{x}" y="{y + bend // 2 - 5}" font-size="10">{escape(caption)}</text>'
     return path + f'stroke="{_COLOUR}" stroke-width="1.5" marker-end="url(#lbf-arrow)"/>' + label
