@@ -84,8 +84,11 @@ class Race:
         if contender == "pandas ready":
             kept = self.stored.apply(probe, self.work.probe_key, engine="pandas")
             return kept.join(build, self.on), self.stored.nbytes
-        if contender == "typed ranges":  # The floor for any filter: the answer, for free.
-            return probe.where(self.work.matching_rows).join(build, self.on), 0
+        if contender == "matches given":  # The floor for any filter: the answer, for free.
+            matches = self.work.matches
+            return matches.join(
+                build, matches[self.work.probe_key] == build[self.work.build_key]
+            ), 0
         if contender == "plain":
             return probe.join(build, self.on), 0
         if contender.startswith("spark"):

@@ -18,7 +18,7 @@ class Workload:
     probe_key: str
     build_key: str
     contenders: tuple[str, ...]
-    matching_rows: str = ""  # A predicate on the probe that keeps exactly the matches
+    matches: DataFrame | None = None  # Exactly the probe's matching rows, found without a filter
 
 
 class Workloads:
@@ -56,11 +56,12 @@ class Workloads:
             return self.orders.withColumn("batch", F.floor(F.col("o_orderkey") / batch))
 
         build = self._saved("orders-batched", in_batches).where(f"batch IN {batches}")
-        contenders = ("plain", "spark", "lbf.join", "pandas", "typed ranges")
+        contenders = ("plain", "spark", "lbf.join", "pandas", "matches given")
         typed = " OR ".join(
             f"l_orderkey BETWEEN {n * batch} AND {(n + 1) * batch - 1}" for n in batches
         )
-        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders, typed)
+        matches = self.lineitem.where(typed)
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders, matches)
 
     def dimension(self) -> Workload:
         """At scale 3: 40M users with scattered ids, of whom just over 10M are active in a day."""
@@ -89,9 +90,15 @@ class Workloads:
                 "id % 2 AS day",
             )
 
+        def marked_users() -> DataFrame:
+            active = facts.select(F.col("player_id").alias("user_id"), F.lit(True).alias("active"))
+            return user_table().join(F.broadcast(active.distinct()), "user_id", "left")
+
         facts = self._saved("facts", fact_table, "day").where("day = 1")
-        contenders = ("plain", "spark", "spark enlarged", "lbf.join", "pandas")
-        return Workload(self._saved("users", user_table), facts, "user_id", "player_id", contenders)
+        matches = self._saved("users-marked", marked_users).where("active").drop("active")
+        contenders = ("plain", "spark", "spark enlarged", "lbf.join", "pandas", "matches given")
+        probe = self._saved("users", user_table)
+        return Workload(probe, facts, "user_id", "player_id", contenders, matches)
 
     def strings(self) -> Workload:
         def as_text(frame: DataFrame, key: str) -> Callable[[], DataFrame]:
