@@ -4,9 +4,12 @@ import math
 import os
 import subprocess
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
+from py4j.protocol import Py4JJavaError
 
 import lbf_spark as lbf
 
@@ -148,3 +151,32 @@ def killing(marker, armed):
         return value
 
     return identity
+
+
+def final_plan(frame):
+    """Run the frame, and give the plan that adaptive execution ended with."""
+    frame.collect()
+    return physical_plan(frame).split("\n+- == Initial Plan ==")[0]
+
+
+def job_count(spark):
+    return spark._jsc.sc().dagScheduler().numTotalJobs()
+
+
+def lose_shuffles(spark):
+    """Make the driver forget every map output, as it does those of a lost executor."""
+    tracker = spark._jvm.org.apache.spark.SparkEnv.get().mapOutputTracker()
+    for number in filter(None, tracker.shuffleStatuses().keys().mkString(" ").split(" ")):
+        with suppress(Py4JJavaError):  # Spark's cleaner may have just removed it.
+            tracker.unregisterAllMapAndMergeOutput(int(number))
+
+
+def cancelled(spark, action):
+    """Run an action in a job group that is already cancelled. Needs Spark 4."""
+    context, group = spark.sparkContext, uuid4().hex
+    context._jsc.sc().cancelJobGroupAndFutureJobs(group)
+    context.setJobGroup(group, "cancelled")
+    try:
+        action()
+    finally:
+        context._jsc.clearJobGroup()

@@ -51,13 +51,14 @@ class Explanation:
     filters: list[PlacedFilter]
     joins: list[SeenJoin]
     remark: str = ""
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, report: dict[str, Any]) -> Explanation:
         filters = list(dict.fromkeys(PlacedFilter(**each) for each in report["filters"]))
         joins = list(dict.fromkeys(SeenJoin(**each) for each in report["joins"]))
         remark = "It has no join." if report["enabled"] else "It is off: call lbf.enable(spark)."
-        return cls(filters, joins, "" if joins else remark)
+        return cls(filters, joins, "" if joins else remark, tuple(report.get("warnings", ())))
 
     def _card(self) -> Card:
         facts = [("filter", each.describe()) for each in self.filters]
@@ -65,7 +66,8 @@ class Explanation:
             if join.reason:
                 on = f" on {join.on}" if join.on else ""
                 facts.append(("left alone", f"{join.left} with {join.right}{on}. {join.reason}"))
-        return Card("lbf-spark plugin", facts or [("no filter", self.remark)])
+        warnings = [("warning", each) for each in self.warnings]
+        return Card("lbf-spark plugin", (facts or [("no filter", self.remark)]) + warnings)
 
     def __repr__(self) -> str:
         return self._card().text()

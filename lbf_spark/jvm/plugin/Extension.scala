@@ -2,8 +2,7 @@ package lbfspark
 
 import org.apache.spark.sql.SparkSessionExtensions
 
-import lbfspark.plugin.Plugin
-import lbfspark.plugin.rules.ResolveRequests
+import lbfspark.plugin.{Plugin, ResolveRequests}
 
 /** What `spark.sql.extensions=lbfspark.Extension` loads. */
 class Extension extends (SparkSessionExtensions => Unit) {

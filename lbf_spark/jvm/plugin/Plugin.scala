@@ -4,8 +4,9 @@ import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.Planning
-import lbfspark.plugin.expressions.Requested
-import lbfspark.plugin.rules.{PythonRows, TransferPredicates}
+import lbfspark.plugin.graph.Requested
+import lbfspark.plugin.planning.{Settings, TransferPredicates}
+import lbfspark.plugin.report.Report
 import lbfspark.plugin.stored.{Folder, Record}
 
 /** All that Python calls. */
@@ -22,8 +23,6 @@ class Plugin {
     }
   }
 
-  def recognise(pythonIdentity: Array[Byte]): Unit = PythonRows.identity = pythonIdentity
-
   def request(joined: LogicalPlan, force: Boolean, prune: String): LogicalPlan =
     Requested.mark(joined, force, prune)
 
@@ -31,5 +30,8 @@ class Plugin {
 
   def remember(reference: String, secret: Array[Byte]): Unit = Folder.secrets(reference) = secret
 
-  def explain(session: SparkSession, analyzed: LogicalPlan): String = Report.json(session, analyzed)
+  def explain(session: SparkSession, analyzed: LogicalPlan): String = {
+    val settings = new Settings(session.sessionState.conf)
+    Report.json(session, analyzed, settings.enabled, settings.misspellings)
+  }
 }

@@ -80,7 +80,7 @@ def _compile(java: str, jars: Sequence[Path], sources: Mapping[str, bytes], work
             "same version, and load that jar with spark.sql.extensions=lbfspark.Extension."
         )
     for name, text in sources.items():
-        (work / name).parent.mkdir(exist_ok=True)
+        (work / name).parent.mkdir(parents=True, exist_ok=True)
         (work / name).write_bytes(text)
     path = os.pathsep.join(["classes", *(jar.absolute().as_posix() for jar in jars)])
     arguments = ["-nowarn", "-encoding", "UTF-8", "-d", "classes", "-cp", f'"{path}"', *sources]

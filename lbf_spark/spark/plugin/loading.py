@@ -12,7 +12,6 @@ from pyspark.sql import DataFrame, SparkSession
 
 from lbf_spark.errors import LbfError
 from lbf_spark.spark import session
-from lbf_spark.spark.frames import python_rows
 from lbf_spark.spark.plugin.compiling import plugin_jar
 from lbf_spark.spark.shipping import artifacts
 
@@ -40,7 +39,6 @@ def load(spark: SparkSession, retry: bool = True) -> Any:
     with _lock:
         plugin = _of_extension(spark) or _compiled(spark, retry)
     plugin.install(spark._jsparkSession)
-    plugin.recognise(python_rows.identity(spark))
     return plugin
 
 

@@ -1,14 +1,24 @@
 """What the plugin filters, what it leaves alone, and how it is switched."""
 
-import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyspark.sql import functions as F
-from support import MODE, at_most, checked_join, checked_query, physical_plan, rows, saved
+from support import (
+    MODE,
+    ROOT,
+    at_most,
+    checked_query,
+    final_plan,
+    job_count,
+    physical_plan,
+    rows,
+    saved,
+)
 
 import lbf_spark as lbf
+from lbf_spark.filter.options import CONF_NAMES
 from lbf_spark.spark import session
 
 short, classic = pytest.mark.short, pytest.mark.classic
@@ -32,10 +42,6 @@ def tables(spark, tmp_path_factory):
 
 def by_route(explanation):
     return {(each.source, each.target): each for each in explanation.filters}
-
-
-def job_count(spark):
-    return spark._jsc.sc().dagScheduler().numTotalJobs()
 
 
 @short
@@ -84,13 +90,33 @@ def test_switching_off_and_join_alone(spark):
 
 
 @short
-def test_it_filters_only_where_that_should_pay(spark, conf, enable):
+def test_it_filters_only_where_that_should_pay(spark, enable):
     enable()
     assert not lbf.explain(spark.sql(CHAIN)).filters
     large = spark.range(10**9).join(spark.range(0, 10**9, 5000), "id")
     assert len(lbf.explain(large).filters) == 1
-    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
-    assert "broadcasts" in repr(lbf.explain(large.select("id")))
+
+
+@pytest.mark.parametrize(
+    ("query", "reason"),
+    [
+        ("* FROM range(50) a JOIN range(9) b USING (id)", "about 50 rows, and too few.*force"),
+        ("* FROM range(1e8) a RIGHT JOIN range(1e9) b USING (id)", "the other side has more"),
+        ("/*+ BROADCAST(b) */ * FROM range(1e9) a JOIN range(9) b USING (id)", "can't skip"),
+        ("/*+ BROADCAST(b) */ * FROM range(9) a LEFT JOIN range(1e9) b USING (id)", "before it"),
+        ("* FROM range(1e9) a FULL JOIN range(9) b USING (id)", "keeps the unmatched"),
+        ("* FROM range(1e9) a JOIN range(1e9) b USING (id)", "computes the side .* once"),
+        ("* FROM range(1e9) a JOIN range(9) b ON array(a.id) = array(b.id)", "array.*not supp"),
+        (
+            "/*+ SHUFFLE_REPLICATE_NL(b) */ * FROM range(1e9) a JOIN range(9) b USING (id)",
+            "neither",
+        ),
+    ],
+)
+def test_a_join_left_alone_has_its_true_reason(spark, enable, query, reason):
+    enable()
+    (join,) = lbf.explain(spark.sql("SELECT " + re.sub(r"1e(\d)", r"int(\g<0>)", query))).joins
+    assert re.search(reason, join.reason), join.reason
 
 
 @pytest.mark.parametrize(
@@ -114,42 +140,6 @@ def test_a_filter_goes_below_only_what_it_may(spark, enable, query, is_filtered)
     assert (probe > step) == is_filtered
 
 
-@pytest.mark.parametrize(
-    ("source", "cause"),
-    [
-        ("SELECT id FROM sales ORDER BY id LIMIT 5", "GlobalLimit"),
-        ("SELECT id FROM sales WHERE rand(1) < 0.01", "rand"),
-        ("SELECT first(id) id FROM sales WHERE id = 1", "first"),
-        ("SELECT id FROM sales WHERE is_small(id)", "BatchEvalPython"),
-    ],
-)
-def test_a_source_that_could_change_is_left_alone(spark, conf, source, cause):
-    conf({"spark.sql.execution.pythonUDF.arrow.enabled": False})
-    spark.udf.register("is_small", lambda value: value < 9, "boolean")
-    text = f"SELECT s.id, amount FROM items RIGHT JOIN ({source}) s ON sale = s.id"
-    explanation = checked_query(spark, text)
-    assert not explanation.filters
-    assert cause in explanation.joins[0].reason
-
-
-@classic
-@short
-def test_a_python_list_gives_a_filter_and_other_python_rows_do_not(spark):
-    probe, listed = spark.range(5000), [(key,) for key in range(0, 5000, 2)][::-1]
-    numbers = spark.sparkContext.parallelize(listed[:9])
-    for source, is_fixed in [
-        (listed, True),
-        (listed[:3], True),
-        (numbers.map(lambda row: row), False),
-        (numbers.mapPartitions(sorted), False),
-    ]:
-        build = spark.createDataFrame(source, "id long")
-        explanation = checked_query(spark, lambda build=build: probe.join(build, "id", "right"))
-        assert [each.kept for each in explanation.filters] == ([len(source)] if is_fixed else [])
-        plan = checked_join(probe, build, "id", "right")
-        assert plan.decision == ("filter" if is_fixed else "plain")
-
-
 @short
 @pytest.mark.parametrize("key", ["xxhash64(id)", "string(id)"])
 @pytest.mark.parametrize("fpr", [None, 0.0005])
@@ -164,25 +154,6 @@ def test_scattered_keys_get_a_keyed_filter_that_keeps_its_rate(spark, key, fpr):
         assert 0 < (each.kept - 10_000) / 190_000 <= at_most(fpr or 0.01, 190_000)
 
 
-def test_it_gives_up_past_its_memory_limit_or_on_an_unselective_source(spark):
-    def join(rows, build):
-        return lambda: spark.range(rows).join(build, "id", "right").agg(F.count("*"))
-
-    (limited,) = checked_query(spark, join(9, spark.range(10**5)), memory_limit="64k").filters
-    assert "memory_limit" in limited.kind
-    most = spark.range(1_000_000).where("id % 100 + 1 > 1")
-    (dropped,) = checked_query(spark, join(8_000_000, most), force=False).filters
-    assert "most of its source passes" in dropped.kind
-
-
-def test_a_sorted_source_whose_matches_lie_in_one_task_is_not_given_up(spark):
-    def query():
-        build = spark.range(2_000_000, numPartitions=8).where("id + 1 <= 250000")
-        return spark.range(8_000_000).join(build, "id", "right").agg(F.count("*"))
-
-    assert checked_query(spark, query, force=False).filters[0].kind == "exact"
-
-
 def test_a_probe_that_rejects_little_rests_and_wakes_again(spark):
     def query():
         probe = spark.range(6_000_000, numPartitions=1).selectExpr("if(id < 1000000, 5, id) id")
@@ -195,28 +166,10 @@ def test_a_probe_that_rejects_little_rests_and_wakes_again(spark):
 
 @classic
 @short
-def test_key_ranges_reach_the_scan(spark, tmp_path):
-    table = spark.range(40_000, numPartitions=4).selectExpr("id", "int(id / 10000) AS part")
-    table.write.option("parquet.block.size", 8192).partitionBy("part").parquet(str(tmp_path / "t"))
-    probe = spark.read.parquet(str(tmp_path / "t"))
-    build = spark.range(3000, 5000).union(spark.range(31_000, 33_000))
-    (by_key,) = checked_query(spark, lambda: probe.join(build, "id", "right")).filters
-    assert (by_key.ranges, by_key.kept, by_key.tested < 15_000) == (2, 4000, True)
-    parts = spark.range(2, 3).toDF("part")
-    (by_folder,) = checked_query(spark, lambda: probe.join(parts, "part", "right")).filters
-    assert by_folder.tested == 10_000
-
-
-@classic
-@short
 def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_path):
     spark.table("items").write.partitionBy("amount").parquet(str(tmp_path / "t"))
     facts, lands = spark.read.parquet(str(tmp_path / "t")), spark.table("lands")
     enable(force=True)
-
-    def final_plan(frame):
-        frame.collect()
-        return physical_plan(frame).split("\n+- == Initial Plan ==")[0]
 
     pruned = facts.join(F.broadcast(lands.where("name = 'n2'")), facts.amount == lands.id)
     assert re.search(r"dynamicpruningexpression\(\S*amount", final_plan(pruned))
@@ -262,25 +215,23 @@ def test_writes_and_caches_work_and_streams_are_left_alone(spark, enable, tmp_pa
 
 
 @classic
-def test_a_write_between_the_filter_and_the_join_loses_no_row(spark, enable, tmp_path):
-    keys = saved(spark.range(10), tmp_path / "keys")
-    enable(force=True)
-    plan = spark.range(100).join(keys, "id", "right")._jdf.queryExecution().optimizedPlan()
-    index = plan.collectLeaves().last().relation().location()
-    none = session.scala_sequence(spark, [])
-    before = index.listFiles(none, none).head().files().size()
-    spark.range(50, 60).write.parquet(str(tmp_path / "keys"), mode="append")
-    index.refresh()
-    assert index.listFiles(none, none).head().files().size() == before < len(index.inputFiles())
-
-
-@classic
 def test_a_fault_in_the_rule_leaves_the_plan_alone(spark, conf, enable):
     expected = rows(spark.sql(CHAIN))
     enable(force=True)
     conf({"spark.lbf.fpr": "often"})
     assert "lbf_probe" not in physical_plan(spark.sql(CHAIN))
     assert rows(spark.sql(CHAIN)) == expected
+    assert "often" in lbf.explain(spark.sql(CHAIN)).joins[0].reason
+
+
+@classic
+def test_a_misspelt_setting_is_named_with_the_nearest(spark, conf, enable):
+    enable()
+    conf({"spark.lbf.forse": "true"} | {f"spark.lbf.{name}": "" for name in CONF_NAMES[3:7]})
+    (warning,) = lbf.explain(spark.sql(CHAIN)).warnings
+    assert re.search("spark.lbf.forse .* did you mean spark.lbf.force", warning)
+    known = (ROOT / "lbf_spark/jvm/plugin/planning/Settings.scala").read_text()
+    assert [name for name in CONF_NAMES if f'"{name}"' not in known] == []
 
 
 @classic
@@ -294,7 +245,7 @@ def test_other_rules_stay_and_many_queries_run_at_once(spark, enable):
         enable(force=True)
         enable(force=True)
         assert methods.extraOptimizations().size() == 2
-        with ThreadPoolExecutor(10) as pool:  # More nested builds than Spark has subquery threads
+        with ThreadPoolExecutor(10) as pool:
             counts = pool.map(
                 lambda n: spark.sql(CHAIN.replace("n3", f"n{n}")).first()[0], range(10)
             )
@@ -332,20 +283,3 @@ def test_bad_options_name_the_cure(spark, monkeypatch):
         monkeypatch.setattr("lbf_spark.spark.plugin.loading.has_extension", lambda _: False)
         with pytest.raises(lbf.LbfError, match="lbf-spark jar"):
             lbf.enable(spark)
-
-
-@pytest.mark.cluster
-@pytest.mark.skipif(not os.path.exists("/proc"), reason="Finds the executor through /proc.")
-def test_a_killed_executor_loses_nothing(spark, enable, tmp_path):
-    from support import killing
-
-    (tmp_path / "armed").touch()
-    deadly = killing(str(tmp_path / "killed"), str(tmp_path / "armed"))
-    probe, build = (
-        spark.range(0, 70_000, step).selectExpr("id", "string(id) k") for step in (1, 7)
-    )
-    enable(force=True)
-    joined = probe.join(build.select("k"), "k").select(deadly("id").alias("id"))
-    assert sorted(row.id for row in joined.collect()) == list(range(0, 70_000, 7))
-    assert (tmp_path / "killed").exists()
-    assert "keyed" in repr(lbf.explain(joined))

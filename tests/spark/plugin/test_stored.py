@@ -1,12 +1,17 @@
 """Saved filters as indexes."""
 
 import json
+import os
+import re
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
-from support import REFERENCE, checked_query, saved
+from support import REFERENCE, checked_query, physical_plan, saved
 
 import lbf_spark as lbf
 from lbf_spark.cli import main
+from lbf_spark.spark.plugin import provenance
 
 pytestmark = pytest.mark.classic
 
@@ -29,8 +34,7 @@ def shop(spark, tmp_path):
             def query():
                 return self.probe.join(self.keys().where(where), on, "right")
 
-            (only,) = checked_query(spark, query, filters=self.folder, secret=secret).filters
-            return only
+            return checked_query(spark, query, filters=self.folder, secret=secret).filters[-1]
 
     saved(spark.range(0, 5000, 10).selectExpr(*Shop.columns), Shop.path)
     return Shop()
@@ -51,14 +55,13 @@ def test_a_stored_filter_serves_a_join(shop, stored, joined):
     assert (used.kind, used.tested, 500 <= used.kept < 620) == ("stored", 5000, True)
 
 
-def test_every_query_shares_one_shipped_copy(spark, shop):
+def test_every_query_shares_one_shipped_copy(spark, shop, enable):
     shop.store()
-    shop.ask()
-    lbf.enable(spark, filters=shop.folder, secret=REFERENCE, force=True)
+    enable(filters=shop.folder, secret=REFERENCE, force=True)
     joins = (shop.probe.select("url").join(shop.keys(), "url", "right") for _ in range(2))
     plans = [each._jdf.queryExecution().optimizedPlan().child().left() for each in joins]
-    lbf.disable(spark)
-    first, second = (plan.child().supply() for plan in plans)
+    first, second = (plan.supply().outcome(spark._jsc.sc()) for plan in plans)
+    assert first.kind() == "stored"
     assert first.equals(second)
 
 
@@ -122,3 +125,88 @@ def test_the_job_skips_a_fresh_filter_and_inspect_lists_the_stale(spark, shop, c
     shop.keys = lambda: spark.table("listed")
     assert "table" in shop.ask(where="kind = 7").note
     assert shop.ask(where="kind = 7").kind == "stored"
+
+
+def kinds(spark, query, folder):
+    return [
+        each.kind for each in checked_query(spark, query, filters=folder, secret=REFERENCE).filters
+    ]
+
+
+def test_a_key_computed_from_the_stored_column_is_not_served(spark, shop):
+    shop.store("n")
+    shop.keys().createOrReplaceTempView("stored_keys")
+    shifted = "SELECT n + (SELECT max(kind) FROM stored_keys) AS id FROM stored_keys"
+    assert kinds(
+        spark, f"SELECT * FROM range(5000) RIGHT JOIN ({shifted}) USING (id)", shop.folder
+    ) == ["exact"]
+
+
+@pytest.mark.parametrize(
+    "where", ["to_date(url, 'yyyy') IS NULL", "string(price) < '5'", "_metadata.file_size > 0"]
+)
+def test_a_predicate_that_is_not_known_to_be_harmless_proves_nothing(shop, conf, where):
+    conf({"spark.sql.ansi.enabled": "false"})
+    shop.store(where=where)
+    assert shop.ask(where=where).kind == "keyed"
+
+
+def test_only_harmless_settings_and_options_may_differ(spark, shop, conf):
+    shop.store()
+    conf({"spark.sql.shuffle.partitions": "3", "spark.sql.caseSensitive": "false"})
+    assert shop.ask().kind == "stored"
+    plain, shop.keys = (
+        shop.keys,
+        lambda: spark.read.option("ignoreCorruptFiles", True).parquet(shop.path),
+    )
+    assert "other read options" in shop.ask().note
+    shop.keys = plain
+    conf({"spark.sql.parquet.fieldId.read.enabled": "true"})
+    assert "another value of spark.sql.parquet.fieldId.read.enabled" in shop.ask().note
+
+
+def overwrite(file, ids, seconds_later):
+    """The same name and size."""
+    pq.write_table(pa.table({"id": ids}), file)
+    os.utime(file, (1e9, 1e9 + seconds_later))
+
+
+def test_a_file_overwritten_behind_spark_s_listing_loses_no_row(spark, enable, tmp_path):
+    file, folder = tmp_path / "keys.parquet", tmp_path / "filters"
+    overwrite(file, [1, 2, 3], 0)
+    keys = spark.read.parquet(str(file))
+    lbf.build(keys, "id", secret=REFERENCE).save(folder / "keys.lbf")
+    enable(filters=folder, secret=REFERENCE, force=True)
+    planned, fooled = (spark.range(200).join(keys, "id", "right") for _ in range(2))
+    assert "LbfCheck" in physical_plan(planned)
+
+    overwrite(file, [101, 102, 103], 0)  # Not even its time tells.
+    with pytest.raises(Exception, match="holds a key that its stored filter lacks"):
+        fooled.collect()
+    overwrite(file, [101, 102, 103], 5)
+    assert sorted(row.id for row in planned.collect()) == [101, 102, 103]
+    assert kinds(spark, lambda: spark.range(200).join(keys, "id"), folder) == ["exact"]
+
+
+def test_a_record_of_an_earlier_release_is_stale_and_the_filter_still_opens(
+    spark, shop, monkeypatch
+):
+    describe = provenance.describe
+
+    def as_released(frame, on):
+        return {k: v for k, v in describe(frame, on).items() if k not in ("proof", "settings")}
+
+    monkeypatch.setattr(provenance, "describe", as_released)
+    shop.store()
+    used = shop.ask()
+    assert used.kind == "keyed"
+    assert re.search("stale.*Build it again", used.note)
+    assert lbf.load(shop.folder / "keys.lbf", secret=REFERENCE).contains(["u10"]).all()
+
+
+def test_a_secret_under_a_name_that_spark_shows_is_refused(spark, shop, conf, enable):
+    shop.store()
+    enable(force=True)
+    conf({"spark.lbf.filters": str(shop.folder), "spark.lbf.secret": "conf:spark.app.name"})
+    (used,) = lbf.explain(shop.probe.join(shop.keys(), "url", "right")).filters
+    assert "spark.redaction.regex" in used.note

@@ -31,18 +31,23 @@ public final class BlockBloom {
   }
 
   public static void add(long[] table, long digest) {
-    int at = block(table, digest);
+    mark(table, block(table.length, digest), digest);
+  }
+
+  /** Sets a digest's bits in the block that starts at this word. */
+  public static void mark(long[] table, int at, long digest) {
     table[at] |= marks(digest);
     table[at + 1] |= marks(digest >>> 18);
   }
 
   public static boolean contains(long[] table, long digest) {
-    int at = block(table, digest);
+    int at = block(table.length, digest);
     return (marks(digest) & ~table[at] | marks(digest >>> 18) & ~table[at + 1]) == 0;
   }
 
-  private static int block(long[] table, long digest) {
-    return (int) ((digest >>> 36) * table.length >>> 28) & ~1;
+  /** The first word of a digest's block, in a table of this many words. */
+  public static int block(int words, long digest) {
+    return (int) ((digest >>> 36) * words >>> 28) & ~1;
   }
 
   private static long marks(long bits) {

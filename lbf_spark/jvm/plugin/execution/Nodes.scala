@@ -1,63 +1,46 @@
 package lbfspark.plugin.execution
 
-import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeReference, Expression}
-import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, UnaryNode}
-import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
-import org.apache.spark.sql.execution.{SparkPlan, SparkStrategy}
-import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
-import org.apache.spark.sql.internal.SQLConf
-import org.apache.spark.sql.types.BooleanType
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, ExpressionSet}
+import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, UnaryNode}
 
-/** For people. `signature` tells the same filter in another plan of the same DataFrame. */
-case class Label(
-    source: String, sourceKeys: String, target: String, targetKeys: String, note: String, signature: Int)
+import lbfspark.plugin.filters.Supply
+import lbfspark.plugin.report.{Label, Labelled}
 
-/**
- * Drops rows whose key `supply` rules out. `subquery` builds the filter, unless it is stored.
- * `isCopy` is set inside another filter's source, which reads the rows a second time.
- */
+/** A step of ours in a logical plan. Spark's estimates, and so its choices, are those of the plain query. */
+sealed trait Step extends UnaryNode {
+  override def output: Seq[Attribute] = child.output
+  override def maxRows: Option[Long] = child.maxRows
+  override lazy val distinctKeys: Set[ExpressionSet] = child.distinctKeys
+  override def stats: Statistics = child.stats
+  override def nodeName: String = s"Lbf${getClass.getSimpleName}"
+}
+
+/** Drops the rows whose key `supply` rules out. `isShuffled` says that its rows go straight to a shuffle. */
 case class Probe(
     keys: Seq[Expression],
     supply: Supply,
-    subquery: Option[Expression],
-    mayRest: Boolean,
-    isCopy: Boolean,
+    effort: Effort,
+    isShuffled: Boolean,
     label: Label,
-    child: LogicalPlan) extends UnaryNode {
-  override def output: Seq[Attribute] = child.output
-  override def maxRows: Option[Long] = child.maxRows
-  override def nodeName: String = "LbfProbe"
-  override def argString(maxFields: Int): String = Probe.text(keys, label)
+    child: LogicalPlan) extends Step with Labelled {
+  override def argString(maxFields: Int): String = label.text(keys)
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
-object Probe {
-  def text(keys: Seq[Expression], label: Label): String =
-    s"lbf_probe(${keys.mkString(", ")}) from ${label.source}"
-}
-
-/** The root of a probe's subquery. Its child's columns are the key. */
-case class BuildFilter(build: Build, child: LogicalPlan, result: Attribute = AttributeReference("built", BooleanType)())
-    extends UnaryNode {
-  override def output: Seq[Attribute] = Seq(result)
-  override def producedAttributes = outputSet
-  override def nodeName: String = "LbfBuild"
-  override def argString(maxFields: Int): String = ""
+/** A join's input, whose `keys` go to `gatherings`. It is shuffled by `shuffleKeys`, or with none is broadcast. */
+case class Gather(keys: Seq[Seq[Expression]], gatherings: Seq[Gathering], shuffleKeys: Seq[Expression], child: LogicalPlan)
+    extends Step {
+  override def argString(maxFields: Int): String = keys.map(_.mkString("lbf_gather(", ", ", ")")).mkString(", ")
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
-/** The very shuffle that a join will ask for, so that Spark runs it once for both. */
-case class JoinShuffle(keys: Seq[Expression], child: LogicalPlan) extends UnaryNode {
-  override def output: Seq[Attribute] = child.output
+/** Fails the query if a stored filter lacks one of its source's keys. */
+case class Check(keys: Seq[Expression], supply: Supply, isShuffled: Boolean, child: LogicalPlan) extends Step {
+  override def argString(maxFields: Int): String = keys.mkString(", ")
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
-object Planning extends SparkStrategy {
-  override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
-    case p: Probe => Seq(ProbeExec(p.keys, p.supply, p.subquery, p.mayRest, p.isCopy, p.label, planLater(p.child)))
-    case b: BuildFilter => Seq(BuildExec(b.build, b.output, planLater(b.child)))
-    case s: JoinShuffle =>
-      Seq(ShuffleExchangeExec(HashPartitioning(s.keys, SQLConf.get.numShufflePartitions), planLater(s.child)))
-    case _ => Nil
-  }
+/** See `SourcesFirstExec`. */
+case class SourcesFirst(child: LogicalPlan) extends Step {
+  override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }

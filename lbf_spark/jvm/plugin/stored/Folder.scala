@@ -1,6 +1,7 @@
 package lbfspark.plugin.stored
 
 import scala.collection.concurrent.TrieMap
+import scala.collection.mutable
 import scala.util.{Failure, Success, Try}
 
 import org.apache.hadoop.fs.{FileStatus, Path}
@@ -8,13 +9,19 @@ import org.apache.spark.SparkEnv
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Cast, Expression, KnownFloatingPointNormalized}
 import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
+import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Union}
+import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.types.{IntegerType, LongType}
 
 import lbfspark.{Cmac, Keyring, Prober, Secrets}
-import lbfspark.plugin.rules.{Edge, JoinGraph}
+import lbfspark.plugin.filters.Supply
+import lbfspark.plugin.graph.{Edge, Place, Safety, Scans, Sharing}
 
-/** A stored filter for an edge, with the target's keys in its order; or else why each was passed over. */
-case class Lookup(found: Option[(StoredFilter, Seq[Expression])] = None, note: String = "")
+/** A stored filter that holds every key of `scan`. Both lists of keys are in the filter's order. */
+case class Found(supply: Supply, scan: Place, scanKeys: Seq[Expression], targetKeys: Seq[Expression])
+
+/** A stored filter for an edge, or else why each was passed over. */
+case class Lookup(found: Option[Found] = None, note: String = "")
 
 /** The filters in `spark.lbf.filters`, as one query sees them. No fault in them fails it. */
 final class Folder(location: String, secret: String) {
@@ -32,24 +39,49 @@ final class Folder(location: String, secret: String) {
     now
   }
 
-  def lookUp(edge: Edge): Lookup = Try {
-    val names = edge.sourceKeys.map(columnName)
-    lazy val scan = Provenance.of(JoinGraph.withoutRuntimeFilters(edge.source.node))
-    val tried = files.get.toList.flatMap { file =>
-      val result: Option[Either[String, (StoredFilter, Seq[Expression])]] = Try(file.record(read)) match {
-        case Failure(_) => Some(Left("damaged, or no filter"))
-        case Success(Some(record)) if record.keys.forall(names.contains) && scan.exists(isAbout(record, _)) =>
-          val keys = record.keys.map(name => edge.targetKeys(names.indexOf(name)))
-          val gap =
-            record.gap(scan.get).orElse(Some("of another key type").filterNot(_ => record.holds(keys.map(_.dataType))))
-          Some(gap.toLeft(()).flatMap(_ => opened(file)).map(_ -> keys))
-        case _ => None
-      }
-      result.map(file.status.getPath.getName -> _)
-    }
+  private val scans = mutable.Map[Place, Option[Provenance]]()
+  private val supplies = mutable.Map[(File, LogicalPlan), Supply]()
+
+  def lookUp(edge: Edge, sharing: Sharing): Lookup = Try {
+    val tried = for {
+      (scan, columns) <- scansHolding(edge, sharing)
+      file <- files.get
+      result <- tryFile(file, scan, columns)
+    } yield file.status.getPath.getName -> result
     tried.collectFirst { case (name, Right(found)) => Lookup(Some(found), s"It is the stored filter $name.") }
-      .getOrElse(Lookup(None, tried.collect { case (name, Left(why)) => s"$name is not used: $why." }.mkString(" ")))
+      .getOrElse(Lookup(None, tried.collect { case (name, Left(why)) => s"$name is not used: $why." }.distinct.mkString(" ")))
   }.fold(error => Lookup(None, s"The stored filters can't be read: ${error.getMessage}."), identity)
+
+  /** The scans that hold every value of a source's key; for each column, that key there and at the target. */
+  private def scansHolding(edge: Edge, sharing: Sharing): Seq[(Place, Map[String, (Expression, Expression)])] = {
+    def follow(place: Place, key: Expression): Seq[(Place, Expression)] =
+      if (sharing.feedsPruning(place) || sharing.isUsedBeyond(place, edge.join)) Nil
+      else if (Scans.isScan(place.node)) Seq(place -> key).filter(_ => Safety.cannotFail(key))
+      else if (place.node.isInstanceOf[Union] || sharing.isComputedBeyond(place, edge.join)) Nil
+      else Safety.below(place.node, key).flatMap { case (at, there) => follow(place.children(at), there) }
+    val reached = for {
+      (sourceKey, targetKey) <- edge.sourceKeys.zip(edge.targetKeys)
+      (scan, key) <- follow(edge.source, sourceKey)
+      name <- columnName(key)
+    } yield scan -> (name -> (key, targetKey))
+    reached.map(_._1).distinct.map(scan => scan -> reached.collect { case (`scan`, column) => column }.toMap)
+  }
+
+  /** None if the file is about another table or key. */
+  private def tryFile(file: File, scan: Place, columns: Map[String, (Expression, Expression)]): Option[Either[String, Found]] = {
+    def provenance = scans.getOrElseUpdate(scan, Provenance.of(scan.node))
+    Try(file.record(read)) match {
+      case Failure(_) => Some(Left("damaged, or no filter"))
+      case Success(Some(record)) if record.keys.forall(columns.contains) && provenance.exists(isAbout(record, _)) =>
+        val (scanKeys, targetKeys) = record.keys.map(columns).unzip
+        val gap = record.gap(provenance.get).orElse(Some("of another key type").filterNot(_ => record.holds(targetKeys.map(_.dataType))))
+        Some(gap.toLeft(()).flatMap(_ => opened(file)).map { filter =>
+          val supply = supplies.getOrElseUpdate(file -> scan.node.canonicalized, new Covering(filter, record, scan.node))
+          Found(supply, scan, scanKeys, targetKeys)
+        })
+      case _ => None
+    }
+  }
 
   private def isAbout(record: Record, scan: Provenance) =
     record.read.origin == scan.origin || scan.files.exists(record.read.files)
@@ -68,6 +100,9 @@ final class Folder(location: String, secret: String) {
 
   private def secretValue: Array[Byte] = secrets.getOrElse(secret, secret.split(":", 2) match {
     case Array("env" | "file", _) => Secrets.read(secret)
+    case Array("conf", key) if !Internals.isRedacted(key) =>
+      sys.error(s"Spark shows $key in clear, since its name doesn't match spark.redaction.regex: treat it as leaked, " +
+        "and set a new secret under a name such as spark.lbf.secret.value")
     case Array("conf", key) => SparkEnv.get.conf.get(key).trim.getBytes("UTF-8")
     case Array("hadoop", alias) => new String(hadoop.getPasswordFromCredentialProviders(alias)).trim.getBytes("UTF-8")
     case _ => sys.error("spark.lbf.secret must be env:NAME, file:PATH, conf:KEY or hadoop:ALIAS")
@@ -81,11 +116,11 @@ object Folder {
   /** What Python read for a reference. This JVM has only the variables that it was started with. */
   val secrets: TrieMap[String, Array[Byte]] = TrieMap()
 
-  private def columnName(key: Expression): String = key match {
-    case column: Attribute => column.name
+  private def columnName(key: Expression): Option[String] = key match {
+    case column: Attribute => Some(column.name)
     case cast: Cast if cast.child.dataType == IntegerType && cast.dataType == LongType => columnName(cast.child)
     case KnownFloatingPointNormalized(NormalizeNaNAndZero(inner)) => columnName(inner)
-    case _ => null
+    case _ => None
   }
 
   /** One version of one file. Its description is read first, and trusted only once the MAC holds. */

@@ -1,65 +1,82 @@
 package lbfspark.plugin.stored
 
 import java.security.MessageDigest
-import java.util.{Base64, UUID}
+import java.util.{Base64, TimeZone, UUID}
 
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.planning.PhysicalOperation
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
-import org.apache.spark.sql.execution.datasources.LogicalRelation
+import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRelation}
 import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.types.UTF8String
 
-import lbfspark.plugin.rules.{Costs, Safety}
+import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.shims.Iceberg
 
 /**
- * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under
- * none but its predicates, from all of its files. `origin` is for people, and the rest are digests.
+ * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the same
+ * settings and none but its predicates, from all of its files. Only what `Harmless` lists is described,
+ * so nothing else can be equal. `origin` is for people, and the values of the rest are digests.
  */
-case class Provenance(origin: Seq[String], columns: Map[String, String], predicates: Set[String], files: Set[String])
+case class Provenance(
+    origin: Seq[String],
+    columns: Map[String, String],
+    predicates: Set[String],
+    settings: Map[String, String],
+    files: Set[String])
 
 object Provenance {
 
-  /** None unless the plan is a repeatable scan of Parquet, ORC or Iceberg. */
+  /** None unless the plan is a scan of Parquet, ORC or Iceberg. */
   def of(scan: LogicalPlan): Option[Provenance] = scan match {
-    case PhysicalOperation(_, filters, leaf) if Safety.whyUnrepeatable(scan).isEmpty =>
-      def read(origin: Seq[String], settings: Attribute => Any, files: Seq[Any]) = Provenance(
-        origin,
-        leaf.output.map(column => column.name -> digest((column.dataType.catalogString, settings(column)))).toMap,
-        filters.map(digest).toSet,
-        files.map(digest).toSet)
+    case PhysicalOperation(_, filters, leaf) if Scans.isScan(scan) =>
+      val predicates = filters.filter(Harmless.isPredicate)
+      def read(origin: Seq[String], identity: Attribute => Option[Any], files: Seq[Any]) = {
+        val columns = for (column <- leaf.output if Harmless.isType(column.dataType); known <- identity(column))
+          yield column.name -> digest((column.dataType.catalogString, known, zones(column)))
+        val settings = Harmless.otherSettings().map { case (name, value) => name -> digest(value) }
+        Provenance(origin, columns.toMap, predicates.map(digest).toSet, settings, files.map(digest).toSet)
+      }
       leaf match {
-        case table: LogicalRelation => Costs.files(table).filter(Safety.isColumnar).map { files =>
-          val origin = table.catalogTable.map(t => Seq("table", t.identifier.quotedString))
-            .getOrElse(files.fileFormat.toString.toLowerCase +: files.location.rootPaths.map(_.toString))
-          val options = files.options.toSeq.map { case (name, value) => (name.toLowerCase, value) }
-            .filterNot(option => Set("path", "paths", "basepath", "mergeschema", "serialization.format")(option._1))
-              .sorted
-          val listing = for (folder <- files.location.listFiles(filters, Nil); file <- folder.files)
-            yield (file.getPath.toString, file.getLen, file.getModificationTime,
-              folder.values.toSeq(files.partitionSchema))
-          read(origin, column => (files.fileFormat.toString, options, readingSettings(column)), listing)
-        }
-        case table: DataSourceV2ScanRelation =>
+        case table: LogicalRelation =>
+          Scans.files(table).filter(files => Scans.isColumnar(files) && Scans.isListedBySpark(files)).map { files =>
+            val format = files.fileFormat.toString.toLowerCase
+            val origin = table.catalogTable.fold(format +: files.location.rootPaths.map(_.toString)) { known =>
+              Seq("table", known.identifier.quotedString)
+            }
+            read(origin, column => Some(format).filter(_ => Scans.isReadPlainly(files, column)), listing(files, predicates))
+          }
+        // A metadata column, such as `_deleted`, changes which rows are read.
+        case table: DataSourceV2ScanRelation if Scans.isIceberg(table) && table.output.forall(isData(table, _)) =>
           val origin = Seq("table", table.relation.table.name)
-          Some(read(origin, column => Iceberg.fieldId(table.scan, column.name), Iceberg.files(table.scan)))
+          Some(read(origin, column => Some(Iceberg.fieldId(table.scan, column.name)), Iceberg.files(table.scan)))
         case _ => None
       }
     case _ => None
   }
 
-  /** What besides its name and type decides a column's values. */
-  private def readingSettings(column: Attribute) = {
-    val conf = SQLConf.get
-    val isTime = Seq("date", "timestamp").exists(column.dataType.catalogString.contains)
-    val fieldIds = conf.getConfString("spark.sql.parquet.fieldId.read.enabled").toBoolean
-    (conf.getAllConfs.filter(setting => isTime && setting._1.matches("(?i).*(RebaseModeInRead|int96).*")).toSeq.sorted,
-      Seq("EXISTS_DEFAULT").filter(column.metadata.contains).map(column.metadata.getString),
-      if (fieldIds) column.metadata.json else "")
+  private def isData(table: DataSourceV2ScanRelation, column: Attribute) =
+    table.relation.table.columns.exists(_.name == column.name)
+
+  /** Spark's listing may be an old one, so each size and time is asked for again. */
+  private def listing(files: HadoopFsRelation, predicates: Seq[Expression]): Seq[Any] = {
+    val onFolders = predicates.filter(_.references.forall(column => files.partitionSchema.fieldNames.contains(column.name)))
+    val listed = for (folder <- files.location.listFiles(onFolders, Nil); file <- folder.files) yield (folder, file)
+    val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
+    val now = listed.map(_._2.getPath.getParent).distinct.flatMap(folder => folder.getFileSystem(conf).listStatus(folder))
+      .map(file => file.getPath -> (file.getLen, file.getModificationTime)).toMap
+    listed.map { case (folder, file) =>
+      (file.getPath.toString, file.getLen, now.get(file.getPath), folder.values.toSeq(files.partitionSchema))
+    }
   }
+
+  /** Readers convert old dates and local times by these. */
+  private def zones(column: Attribute) =
+    if (column.dataType == DateType || column.dataType == TimestampType || column.dataType == TimestampNTZType) {
+      Seq(SQLConf.get.sessionLocalTimeZone, TimeZone.getDefault.getID)
+    } else Nil
 
   def digest(value: Any): String =
     Base64.getEncoder.encodeToString(
@@ -79,7 +96,7 @@ object Provenance {
         value.toString
       case items: scala.collection.Set[_] => list("set", items.toSeq.map(spelt).sorted.iterator)
       case items: scala.collection.Seq[_] => list("list", items.iterator)
-      case fields: Product if !value.isInstanceOf[SubqueryExpression] =>
+      case fields: Product =>
         list(fields.productPrefix, fields.productIterator)
       case _ => UUID.randomUUID.toString
     }

@@ -4,20 +4,21 @@ import com.fasterxml.jackson.databind.{JsonNode, ObjectMapper}
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{Alias, Attribute, AttributeSet}
 import org.apache.spark.sql.catalyst.planning.PhysicalOperation
-import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan}
 import org.apache.spark.sql.types._
 
-import lbfspark.plugin.rules.ListedOnce
-
 /** What a filter file says of itself: its key's columns and types, and what its build read. */
-case class Record(keys: Seq[String], types: Seq[String], read: Provenance) {
+case class Record(keys: Seq[String], types: Seq[String], read: Provenance, hasProof: Boolean) {
 
   /** Why it may lack one of this scan's keys, if it may. */
-  def gap(scan: Provenance): Option[String] =
-    if (!read.predicates.subsetOf(scan.predicates)) Some("built under another predicate")
+  def gap(scan: Provenance): Option[String] = {
+    def otherSetting = (read.settings.keys ++ scan.settings.keys).find(name => read.settings.get(name) != scan.settings.get(name))
+    if (!hasProof) Some("stale, since an earlier release recorded too little of its source. Build it again")
+    else if (!read.predicates.subsetOf(scan.predicates)) Some("built under another predicate")
     else if (!scan.files.subsetOf(read.files)) Some("stale")
     else if (!read.columns.toSet.subsetOf(scan.columns.toSet)) Some("built with another schema or other read options")
-    else None
+    else otherSetting.map(name => s"built under another value of $name")
+  }
 
   def holds(kinds: Seq[DataType]): Boolean = types == kinds.map {
     case ByteType | ShortType | IntegerType => "bigint"
@@ -30,29 +31,35 @@ case class Record(keys: Seq[String], types: Seq[String], read: Provenance) {
 object Record {
   private val mapper = new ObjectMapper()
 
+  // Raised when a record must say more. Filters with a lower number, or none, serve no query.
+  private val Proof = 2
+
   /** The `source` entry for a filter of this plan's columns, or null if nothing can be proved of it. */
   def write(session: SparkSession, keys: LogicalPlan): String = {
-    def optimized(plan: LogicalPlan) = ListedOnce.everywhere(session.sessionState.executePlan(plan).optimizedPlan)
+    def optimized(plan: LogicalPlan) = session.sessionState.executePlan(plan).optimizedPlan
     optimized(keys) match {
-      case scan @ PhysicalOperation(columns, filters, _) =>
+      case PhysicalOperation(columns, filters, leaf) if filters.forall(Harmless.isPredicate) =>
         val names =
           columns.collect { case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name }
         val used = names.toSet ++ AttributeSet(filters).map(_.name)
         (for {
-          read <- Provenance.of(scan) if names.size == columns.size
+          read <- Provenance.of(filters.foldRight(leaf)(Filter(_, _))) if names.size == columns.size && used.forall(read.columns.contains)
           whole <- Provenance.of(optimized(keys.collectLeaves().head))
-        } yield {
-          val root = mapper.createObjectNode().put("version", Provenance.digest(whole.files))
-          val lists = Seq(
-            "origin" -> read.origin, "keys" -> names,
-            "predicates" -> read.predicates.toSeq.sorted, "files" -> read.files.toSeq.sorted)
-          for ((name, items) <- lists) items.foldLeft(root.putArray(name))(_ add _)
-          read.columns.filter(column => used(column._1))
-            .foldLeft(root.putObject("columns"))((all, column) => all.put(column._1, column._2))
-          root.toString
-        }).orNull
+        } yield json(names, read.copy(columns = read.columns.filter(column => used(column._1))), whole)).orNull
       case _ => null
     }
+  }
+
+  private def json(keys: Seq[String], read: Provenance, whole: Provenance): String = {
+    val root = mapper.createObjectNode().put("proof", Proof).put("version", Provenance.digest((Proof, whole.files)))
+    val lists = Seq(
+      "origin" -> read.origin, "keys" -> keys,
+      "predicates" -> read.predicates.toSeq.sorted, "files" -> read.files.toSeq.sorted)
+    for ((name, items) <- lists) items.foldLeft(root.putArray(name))(_ add _)
+    for ((name, entries) <- Seq("columns" -> read.columns, "settings" -> read.settings)) {
+      entries.foldLeft(root.putObject(name))((all, entry) => all.put(entry._1, entry._2))
+    }
+    root.toString
   }
 
   /** From a filter file's description. One with features, or with no source, serves no query. */
@@ -61,10 +68,13 @@ object Record {
     def items(list: JsonNode) = (0 until list.size).map(list.get(_))
     Option(root.get("source")).filterNot(_ => root.has("features")).map { source =>
       def texts(name: String) = items(source.get(name)).map(_.asText)
-      val columns = mapper.convertValue(source.get("columns"), classOf[java.util.HashMap[String, String]])
-      val byName = columns.keySet.toArray.map(name => name.toString -> columns.get(name)).toMap
-      val read = Provenance(texts("origin"), byName, texts("predicates").toSet, texts("files").toSet)
-      Record(texts("keys"), items(root.get("keys")).map(_.get(1).asText), read)
+      def entries(name: String) = Option(source.get(name)).fold(Map[String, String]()) { all =>
+        val byName = mapper.convertValue(all, classOf[java.util.HashMap[String, String]])
+        byName.keySet.toArray.map(key => key.toString -> byName.get(key)).toMap
+      }
+      val read =
+        Provenance(texts("origin"), entries("columns"), texts("predicates").toSet, entries("settings"), texts("files").toSet)
+      Record(texts("keys"), items(root.get("keys")).map(_.get(1).asText), read, source.path("proof").asInt == Proof)
     }
   }
 }

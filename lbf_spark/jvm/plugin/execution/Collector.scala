@@ -1,0 +1,84 @@
+package lbfspark.plugin.execution
+
+import java.util.{Arrays, UUID}
+
+import org.apache.spark.TaskContext
+import org.apache.spark.lbf.{Address, Desk}
+
+import lbfspark.plugin.filters._
+
+/** Makes the collectors of one execution of a source. */
+final class Collectors(@transient val gathering: Gathering) extends KeyTests {
+  // The task's closure holds `gathering`, so that it answers for as long as the task can be run again.
+  private val address = Desk.open(gathering)
+  private val building = gathering.building
+  private val run = UUID.randomUUID.toString
+
+  override protected def open(task: TaskContext): KeyTest = new Collector(address, run, building)
+}
+
+/** A task's side of a `Gathering`: it passes every row, and sends on its key or its key's digest. */
+private final class Collector(driver: Address, run: String, building: Building) extends KeyTest {
+  import Collector._
+
+  private val digester =
+    if (Keys.areOneInteger(building.kinds)) null else new KeyDigester(building.kinds, building.ticket.redeem())
+  // A slot holds the last key that fell in it. Unlike a hash set, this can't be made slow by crafted keys.
+  private val recent = new Array[Long](1 << RecentBits)
+  private var hasSeenZero = false
+  private var chunk = new Array[Long](FirstChunk)
+  private var used = 0
+  private var isWanted, wereAllTested = true
+  private var unsent = 0L
+
+  override def get(): KeyReader = digester
+
+  override def getAsBoolean: Boolean = test(digester.digest())
+
+  override def test(key: Long): Boolean = {
+    val slot = (key * Scatter >>> (64 - RecentBits)).toInt
+    if (recent(slot) != key || key == 0 && !hasSeenZero) { // An empty slot holds zero too.
+      recent(slot) = key
+      hasSeenZero |= key == 0
+      if (isWanted) add(key) else unsent += 1
+    }
+    true
+  }
+
+  private def add(key: Long): Unit = {
+    chunk(used) = key
+    used += 1
+    if (used == FullChunk) send() else if (used == chunk.length) chunk = Arrays.copyOf(chunk, 2 * used)
+  }
+
+  private def send(): Unit = {
+    val keys = Arrays.copyOf(chunk, used)
+    used = 0
+    val reply = ask(keys)
+    isWanted = reply != Gathering.SendNoMore
+    wereAllTested &= reply == Gathering.Tested
+  }
+
+  /** An error here fails the task, so Spark never uses its output. */
+  override def onTaskCompletion(task: TaskContext): Unit = if (!task.isFailed) {
+    if (used > 0) send()
+    ask((run, task.partitionId, task.numPartitions, unsent, wereAllTested))
+  }
+
+  private def ask(question: Any): Any = driver.ask(question) match {
+    case Gathering.Changed =>
+      throw new IllegalStateException(
+        "lbf-spark error: A side of a join gave other keys when Spark computed it again, and the other side is " +
+          "already filtered by the first ones. Run the query again. To rule this out, checkpoint that side.")
+    case Gathering.Untested =>
+      throw new IllegalStateException("lbf-spark error: This attempt outlasted its stage, so its output is discarded.")
+    case reply => reply
+  }
+}
+
+private object Collector {
+  private final val RecentBits = 12
+  private final val Scatter = 0x9e3779b97f4a7c15L // 2^64 over the golden ratio
+  private final val FirstChunk = 1 << 10
+  private final val FullChunk = 1 << 17 // 1 MB
+}

@@ -1,0 +1,69 @@
+package lbfspark.plugin.planning
+
+import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.catalyst.plans._
+import org.apache.spark.sql.catalyst.plans.logical._
+import org.apache.spark.sql.internal.SQLConf
+
+import lbfspark.plugin.graph.Scans
+
+/** Guesses at row counts, made before any row is seen. A wrong one costs time, and never a row. */
+object Estimates {
+  private val RowsOfADatabaseTable = 1e6
+  private val RowsOfAnUnknownSource = 1e5
+  private val RowsPerGroup = 4
+  private val ColumnarCompression = 0.3
+
+  // The share of rows that a predicate keeps
+  private val Equality = 0.1
+  private val Membership = 0.25
+  private val TwoColumnsCompared = 0.6
+  private val Negation = 0.5
+  private val AnyOther = 0.4
+
+  /** Before any predicate. */
+  def rows(plan: LogicalPlan): Double = plan match {
+    case _: Union => plan.children.map(rows).sum
+    case aggregate: Aggregate => if (aggregate.groupingExpressions.isEmpty) 1 else rows(aggregate.child) / RowsPerGroup
+    case join: Join if !join.joinType.isInstanceOf[InnerLike] && join.output == join.left.output => rows(join.left)
+    case _ if plan.children.nonEmpty => plan.children.map(rows).max
+    case _ => plan.stats.rowCount.map(_.toDouble).getOrElse(rowsBySize(plan))
+  }
+
+  private def rowsBySize(leaf: LogicalPlan): Double = {
+    val bytes = leaf.stats.sizeInBytes.toDouble
+    if (bytes >= SQLConf.get.defaultSizeInBytes) { if (Scans.isDatabase(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource }
+    else Scans.files(leaf).fold(bytes / width(leaf)) { files =>
+      bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(files)) ColumnarCompression else 1)
+    }
+  }
+
+  /** The share of `rows` that the plan's own predicates, samples and limits keep. */
+  def kept(plan: LogicalPlan): Double = plan match {
+    case filter: Filter => share(filter.condition) * kept(filter.child)
+    case sample: Sample => (sample.upperBound - sample.lowerBound).min(1) * kept(sample.child)
+    case limit: GlobalLimit => limit.maxRows.fold(1.0)(_ / rows(limit).max(1)).min(kept(limit.child))
+    case _: Union => plan.children.map(kept).max
+    case join: Join => join.joinType match {
+      case _: InnerLike | LeftSemi => kept(join.left) * kept(join.right)
+      case LeftAnti => kept(join.left) * Negation
+      case RightOuter => kept(join.right)
+      case _ => kept(join.left)
+    }
+    case _ => plan.children.map(kept).product
+  }
+
+  private def share(condition: Expression): Double = condition match {
+    case And(left, right) => share(left) * share(right)
+    case Or(left, right) => (share(left) + share(right)).min(1)
+    case _: IsNotNull | _: DynamicPruning | _: BloomFilterMightContain => 1
+    case Not(inner) => (1 - share(inner)).max(Negation)
+    case _: EqualTo | _: EqualNullSafe | _: StringPredicate | _: Like | _: IsNull => Equality
+    case _: In | _: InSet => Membership
+    case compared: BinaryComparison if compared.children.forall(_.references.nonEmpty) => TwoColumnsCompared
+    case _ => AnyOther
+  }
+
+  /** In bytes. */
+  def width(plan: LogicalPlan): Double = 8.0 + plan.output.map(_.dataType.defaultSize).sum
+}

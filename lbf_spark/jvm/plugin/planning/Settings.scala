@@ -1,0 +1,57 @@
+package lbfspark.plugin.planning
+
+import scala.collection.concurrent.TrieMap
+
+import org.apache.spark.SparkEnv
+import org.apache.spark.network.util.JavaUtils
+import org.apache.spark.sql.internal.SQLConf
+import org.apache.spark.unsafe.types.UTF8String
+
+/** Every property that the plugin reads. */
+final class Settings(conf: SQLConf) {
+  private def get(name: String) = Option(conf.getConfString(s"spark.lbf.$name", null)).map(_.trim)
+
+  def enabled: Boolean = get("enabled").map(_.toBoolean).getOrElse {
+    conf.getConfString("spark.sql.extensions", "").contains("lbfspark.Extension")
+  }
+
+  def force: Boolean = get("force").exists(_.toBoolean)
+
+  /** With no model the two rates are one, so the lower decides. */
+  def rate: Double = {
+    val rate = (get("fpr").getOrElse("0.01") +: get("worst_case_fpr").toSeq).map(_.toDouble).min
+    require(rate >= 1e-9 && rate < 1, "spark.lbf.fpr must be a number from 1e-9 to below 1")
+    rate
+  }
+
+  /** The size of one filter. Past Spark's own limits the query would fail. */
+  def filterBytes: Long = {
+    val results = SparkEnv.get.conf.getSizeAsBytes("spark.driver.maxResultSize", "1g")
+    val wanted = JavaUtils.byteStringAsBytes(get("memory_limit").getOrElse("256m").replaceAll("[ iI]", ""))
+    Seq(wanted, 1L << 30, Runtime.getRuntime.maxMemory / 8, if (results > 0) results / 2 else wanted).min
+  }
+
+  /** A filter of more keys is made on executors. A query can gather for several filters at once. */
+  def keysOnDriver: Long = Seq(filterBytes, 64L << 20, Runtime.getRuntime.maxMemory / 64).min / 8
+
+  def filters: Option[String] = get("filters").filter(_.nonEmpty)
+
+  def secret: String = get("secret").getOrElse("env:LBF_SECRET")
+
+  /** A message for each `spark.lbf.*` property that nothing reads. */
+  def misspellings: Seq[String] = conf.getAllConfs.keys.toSeq.sorted.collect {
+    case key if key.startsWith("spark.lbf.") && !Settings.Names(key.stripPrefix("spark.lbf.").takeWhile(_ != '.')) =>
+      val written = UTF8String.fromString(key)
+      val nearest = Settings.Names.map(name => s"spark.lbf.$name").minBy(UTF8String.fromString(_).levenshteinDistance(written))
+      s"$key is not a setting of lbf-spark: did you mean $nearest?"
+  }
+
+  def newMisspellings: Seq[String] = misspellings.filter(Settings.reported.put(_, ()).isEmpty)
+}
+
+object Settings {
+  // The second set is read by Python alone.
+  private val Names = Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
+    Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
+  private val reported = TrieMap[String, Unit]()
+}
