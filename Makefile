@@ -3,10 +3,12 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 SHORT := $(BIN)/pytest -q -m "short or cluster"
-SERVERS := $(abspath $(VENV))/servers
+ICEBERG := $(abspath $(VENV))/iceberg
+ICEBERG_TESTS := $(BIN)/pytest -q -m server tests/servers/test_iceberg.py
+SPOTLESS := mvn -B -q -f lbf_spark/jvm/pom.xml spotless
 export SPARK_LOCAL_IP := 127.0.0.1
 
-.PHONY: demo test lint setup java test-cluster test-connect test-servers
+.PHONY: demo test lint format setup java test-cluster test-connect test-servers test-iceberg
 .PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
@@ -19,6 +21,11 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(SPOTLESS):check
+
+format: setup
+	$(BIN)/ruff format .
+	$(SPOTLESS):apply
 
 test-cluster test-connect: test-%: setup
 	LBF_TEST_SPARK=$* $(SHORT) tests/spark
@@ -32,17 +39,25 @@ test-pandas3: setup $(VENV)/pandas3
 	PYTHONPATH=$(abspath $(VENV))/pandas3 $(SHORT) --ignore tests/spark/plugin --ignore tests/cli \
 		--ignore tests/spark/join/test_same_result.py
 
-# Needs Debian's postgresql and libpostgresql-jdbc-java. The Iceberg jar at hand is for Spark 3.5.
-test-servers: setup $(VENV)/spark35 $(VENV)/servers
+# Needs Maven, and Debian's postgresql and libpostgresql-jdbc-java.
+test-servers: setup $(VENV)/servers
 	LBF_TEST_JARS=/usr/share/java/postgresql.jar \
 		$(BIN)/pytest -q -m server tests/servers --ignore tests/servers/test_iceberg.py
 	LBF_TEST_SPARK=connect $(BIN)/pytest -q -m server tests/servers/test_object_store.py
-	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS=$$(ls $(SERVERS)/*/jars/*runtime-3.5_2.12*) \
-		$(BIN)/pytest -q -m server tests/servers/test_iceberg.py
+
+# Iceberg has a jar for each Spark, and none yet for one newer than 4.1.
+test-iceberg: setup $(VENV)/spark35 $(VENV)/spark41 $(VENV)/iceberg
+	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS=$$(ls $(ICEBERG)/*3.5_2.12*) $(ICEBERG_TESTS)
+	PYTHONPATH=$(abspath $(VENV))/spark41 LBF_TEST_JARS=$$(ls $(ICEBERG)/*4.1_2.13*) $(ICEBERG_TESTS)
 
 $(VENV)/servers: | $(READY)
 	$(BIN)/pip install -q 'moto[server]==5.2.7'
-	$(BIN)/pip install -q --target $@ --no-deps snowpark-connect-deps-iceberg==1.0.2  # 1.0.3 lacks classes
+	touch $@
+
+$(VENV)/iceberg: | $(READY)
+	for spark in 3.5_2.12 4.1_2.13; do mvn -B -q dependency:copy -DoutputDirectory=$(ICEBERG).partial \
+		-Dartifact=org.apache.iceberg:iceberg-spark-runtime-$$spark:1.12.0 || exit; done
+	mv $(ICEBERG).partial $@
 
 # Another version goes in a folder of its own, ahead of the venv's on the path.
 $(VENV)/spark35: | $(READY)
@@ -63,7 +78,7 @@ java:
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
 		{ echo "Spark needs Java 17 or later: install a JDK, or point JAVA_HOME at one." >&2; exit 1; }
 
-$(READY): pyproject.toml requirements-dev.txt $(wildcard lbf_spark/jvm/filter/lbfspark/*.java) | java
+$(READY): pyproject.toml requirements-dev.txt $(wildcard lbf_spark/jvm/filter/lbfspark/*/*.java) | java
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --disable-pip-version-check -r requirements-dev.txt -e .
 	touch $@

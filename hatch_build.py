@@ -26,8 +26,9 @@ def compile_probe(javac: str, jvm: Path) -> None:
             [javac, "--release", "8", "-Xlint:-options", "-d", classes, *sources], check=True
         )
         with zipfile.ZipFile(jvm / "probe.jar", "w") as jar:
-            for file in sorted(Path(classes, "lbfspark").iterdir()):
-                jar.writestr(zipfile.ZipInfo(f"lbfspark/{file.name}"), file.read_bytes())
+            for file in sorted(Path(classes, "lbfspark").rglob("*.class")):
+                name = file.relative_to(classes).as_posix()
+                jar.writestr(zipfile.ZipInfo(name), file.read_bytes())
 
 
 class JavaProbeHook(BuildHookInterface):  # type: ignore[type-arg]

@@ -2,8 +2,9 @@ import java.nio.ByteBuffer;
 import java.util.Arrays;
 import java.util.Random;
 import java.util.function.LongPredicate;
-import lbfspark.*;
-import lbfspark.plugin.expressions.*;
+import lbfspark.common.Buffers;
+import lbfspark.plugin.filters.*;
+import lbfspark.tables.*;
 import org.apache.spark.sql.execution.metric.SQLMetric;
 import org.apache.spark.sql.types.DataType;
 import org.apache.spark.util.sketch.BloomFilter;
@@ -22,7 +23,7 @@ public class PluginProbeBench {
     BloomFilter theirs = BloomFilter.create(keys.length, 0.01);
     Arrays.stream(keys).forEach(theirs::putLong);
     SQLMetric rows = new SQLMetric("sum", 0);
-    LongPredicate ours = new Tester(isExact ? exact(keys) : keyed(keys), false, rows, rows);
+    LongPredicate ours = new Tester(isExact ? exact(keys) : keyed(keys), scala.Option.empty(), rows, rows);
 
     int rounds = 15;
     double[][] nanos = new double[2][rounds];
@@ -41,7 +42,7 @@ public class PluginProbeBench {
   }
 
   private static Membership exact(long[] keys) {
-    ByteBuffer file = Cmac.littleEndian(new Islands(new long[][] {keys}).toBitmaps());
+    ByteBuffer file = Buffers.littleEndian(new Islands(new long[][] {keys}).toBitmaps());
     ExactSet set = new ExactSet(file);
     return key -> set.contains(file, key);
   }

@@ -3,7 +3,7 @@ import java.nio.ByteOrder;
 import java.nio.file.Files;
 import java.nio.file.Paths;
 import java.util.Arrays;
-import lbfspark.Prober;
+import lbfspark.file.Prober;
 import org.apache.spark.util.sketch.BloomFilter;
 
 /** Arguments: filter, secret reference, keys, queries. Prints median ns a key: ours, Spark's. */

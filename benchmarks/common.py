@@ -2,13 +2,19 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 from urllib.request import ProxyHandler, build_opener
 
 import pandas as pd
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+
+import lbf_spark as lbf
 
 DATA = Path(__file__).resolve().parent.parent / "data"
 BLOOM = "spark.sql.optimizer.runtime.bloomFilter."
@@ -61,6 +67,68 @@ def shuffled_bytes(spark: SparkSession) -> int:
     context = spark.sparkContext._jsc.sc()
     context.listenerBus().waitUntilEmpty()
     return context.statusStore().executorSummary("driver").totalShuffleWrite()
+
+
+def table(spark: SparkSession, path: Path, make: Callable[[], DataFrame]) -> DataFrame:
+    """Saved once, and a view under the folder's name."""
+    if not (path / "_SUCCESS").exists():
+        make().write.parquet(str(path), mode="overwrite")
+    frame = spark.read.parquet(str(path))
+    frame.createOrReplaceTempView(path.name)
+    return frame
+
+
+class Timing(NamedTuple):
+    seconds: float
+    shuffled: int
+
+
+def race(
+    spark: SparkSession,
+    query: Callable[[], object],
+    rounds: int,
+    contenders: tuple[str, ...] = ("spark", "lbf"),
+) -> dict[str, Timing]:
+    """Medians for "spark", "tuned" or "lbf". A first round warms up, and results must be equal."""
+    runs: dict[str, list[Timing]] = {contender: [] for contender in contenders}
+    results = []
+    for number in range(rounds + 1):
+        turn = number % len(contenders)
+        for contender in contenders[turn:] + contenders[:turn]:
+            _become(spark, contender)
+            before, started = shuffled_bytes(spark), time.perf_counter()
+            results.append(query())
+            seconds = time.perf_counter() - started
+            runs[contender].append(Timing(seconds, shuffled_bytes(spark) - before))
+            if results[-1] != results[0]:
+                raise SystemExit(f"{contender} gave another result than {contenders[0]}.")
+    spark._jvm.System.gc()  # Frees shuffle files, outside anyone's time.
+    return {
+        contender: Timing(statistics.median(r.seconds for r in each[1:] or each), each[-1].shuffled)
+        for contender, each in runs.items()
+    }
+
+
+def _become(spark: SparkSession, contender: str) -> None:
+    for name, value in FIRES.items():
+        if contender == "tuned":
+            spark.conf.set(BLOOM + name, value)
+        else:
+            spark.conf.unset(BLOOM + name)
+    lbf.enable(spark) if contender == "lbf" else lbf.disable(spark)
+
+
+def print_ratios(races: dict[str, dict[str, Timing]]) -> None:
+    rows, ratios = [], []
+    for name, each in races.items():
+        ours, theirs = each["lbf"], each["spark"]
+        ratios.append(ours.seconds / theirs.seconds)
+        seconds = f"{ours.seconds:.2f}, {theirs.seconds:.2f}"
+        rows.append(
+            [name, seconds, f"{ratios[-1]:.2f}", f"{ours.shuffled / max(theirs.shuffled, 1):.2f}"]
+        )
+    rows.append(["geometric mean", "", f"{statistics.geometric_mean(ratios):.2f}", ""])
+    print_table(["", "seconds: ours, Spark", "time, of Spark", "shuffled, of Spark"], rows)
 
 
 def labelled(file: Path) -> tuple[pd.Series, pd.Series, pd.Series]:

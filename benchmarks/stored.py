@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from common import BLOOM, DATA, FIRES, print_table, shuffled_bytes, start_spark
+from common import BLOOM, DATA, FIRES, print_table, shuffled_bytes, start_spark, table
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -60,14 +60,6 @@ def race(
         ],
     )
     return medians
-
-
-def table(spark: SparkSession, path: Path, make: Callable[[], DataFrame]) -> DataFrame:
-    if not (path / "_SUCCESS").exists():
-        make().write.parquet(str(path), mode="overwrite")
-    frame = spark.read.parquet(str(path))
-    frame.createOrReplaceTempView(path.name)
-    return frame
 
 
 def race_with_spark(spark: SparkSession, folder: Path, bloom: dict[str, int], rounds: int) -> None:

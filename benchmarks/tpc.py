@@ -7,12 +7,12 @@ import argparse
 import math
 import re
 import statistics
-import time
+from functools import partial
 from pathlib import Path
 
 import duckdb
 import duckdb_extensions
-from common import BLOOM, DATA, FIRES, generated, print_table, shuffled_bytes, start_spark
+from common import DATA, generated, print_table, race, start_spark
 from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
@@ -34,35 +34,10 @@ def open_tables(spark: SparkSession, folder: Path) -> None:
             spark.read.parquet(str(table)).createOrReplaceTempView(table.stem)
 
 
-def run(spark: SparkSession, contender: str, text: str) -> tuple[float, int, list[str]]:
-    for name, value in FIRES.items():
-        if contender == "tuned":
-            spark.conf.set(BLOOM + name, value)
-        else:
-            spark.conf.unset(BLOOM + name)
-    lbf.enable(spark) if contender == "lbf" else lbf.disable(spark)
-    before, started = shuffled_bytes(spark), time.perf_counter()
-    rows = spark.sql(text).collect()
-    seconds = time.perf_counter() - started
+def result_of(spark: SparkSession, text: str) -> list[str]:
     # A sum of floats depends on the order of its rows.
-    result = [repr([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows]
-    return seconds, shuffled_bytes(spark) - before, sorted(result)
-
-
-def race(spark: SparkSession, text: str, contenders: list[str], rounds: int) -> dict[str, tuple]:
-    """Each contender's median seconds and shuffled bytes. A first round warms up, untimed."""
-    runs = {contender: [] for contender in contenders}
-    for number in range(rounds + 1):
-        turn = number % len(contenders)
-        for contender in contenders[turn:] + contenders[:turn]:
-            runs[contender].append(run(spark, contender, text))
-            if runs[contender][-1][2] != runs[contenders[0]][0][2]:
-                raise SystemExit(f"{contender} gave another result for:\n{text}")
-    spark._jvm.System.gc()  # Frees shuffle files, outside anyone's time.
-    return {
-        contender: (statistics.median(r[0] for r in each[1:] or each), each[-1][1])
-        for contender, each in runs.items()
-    }
+    rows = spark.sql(text).collect()
+    return sorted(repr([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows)
 
 
 def main() -> None:
@@ -84,7 +59,9 @@ def main() -> None:
     for number in args.queries or texts:
         turn = number % len(args.contenders)  # Whoever runs first compiles code for the others.
         order = args.contenders[turn:] + args.contenders[:turn]
-        results[number] = race(spark, texts[number], order, args.rounds)
+        results[number] = race(
+            spark, partial(result_of, spark, texts[number]), args.rounds, tuple(order)
+        )
         cells = (f"{c} {s:.2f} s {b / 1e6:.0f} MB" for c, (s, b) in results[number].items())
         print(f"query {number}:", "; ".join(cells), flush=True)
         if args.explain:

@@ -332,7 +332,7 @@ def build(
         >>> f = lbf.build(orders, "o_orderkey", probe=lineitem, probe_on="l_orderkey", fpr=0.001)
     """
     from lbf_spark.spark import session
-    from lbf_spark.spark.build import builder
+    from lbf_spark.spark.building import builder
     from lbf_spark.spark.plugin import provenance
 
     session.require_frame(build, "build")

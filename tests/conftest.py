@@ -36,6 +36,7 @@ def spark(tmp_path_factory):
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.autoBroadcastJoinThreshold": "-1",
             "spark.sql.warehouse.dir": str(home / "warehouse"),
+            "spark.local.dir": str(home / "local"),
             "spark.ui.showConsoleProgress": "false",
             "spark.driver.extraJavaOptions": QUICK_JVM,
             "spark.executor.extraJavaOptions": QUICK_JVM,
@@ -95,9 +96,9 @@ def engine(request):
 @pytest.fixture
 def distributed(monkeypatch):
     """Send a few thousand keys down the path meant for millions."""
-    monkeypatch.setattr("lbf_spark.spark.build.sampling.DRIVER_ROWS", 10)
-    monkeypatch.setattr("lbf_spark.spark.build.builder.SAMPLE_ROWS", 3000)
-    monkeypatch.setattr("lbf_spark.spark.build.builder.COUNTING_SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("lbf_spark.spark.building.sampling.DRIVER_ROWS", 10)
+    monkeypatch.setattr("lbf_spark.spark.building.builder.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("lbf_spark.spark.building.builder.COUNTING_SAMPLE_ROWS", 1000)
     monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 4000)
 
 

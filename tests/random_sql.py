@@ -2,7 +2,13 @@
 
 import random
 
+from pyspark.sql import functions as F
+
 TABLES = {"t0": (400, 60), "t1": (150, 40), "t2": (40, 70), "t3": (12, 30)}
+_ODD_TABLES = [
+    *(f"in_{kind}" for kind in ("orc", "csv", "json", "parquet", "buckets", "cache")),
+    "t0 TABLESAMPLE (40 PERCENT) REPEATABLE (7)",
+]
 _JOINS = ["", "", "", "", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI"]
 _PREDICATES = [
     "a < 25",
@@ -23,6 +29,21 @@ def create_tables(spark, folder):
             "id % 9 AS v",
         ).write.parquet(str(folder / name))
         spark.read.parquet(str(folder / name)).createOrReplaceTempView(name)
+    t0, t1 = spark.table("t0"), spark.table("t1")
+    for kind, by in [("orc", []), ("csv", []), ("json", []), ("parquet", ["b"])]:
+        t1.write.partitionBy(*by).format(kind).save(str(folder / kind))
+        read = spark.read.schema(t1.schema).format(kind).load(str(folder / kind))
+        read.select(*"absv").createOrReplaceTempView(f"in_{kind}")
+    t0.write.bucketBy(2, "a").saveAsTable(
+        "in_buckets", path=str(folder / "buckets"), mode="overwrite"
+    )
+    t1.where("v != 3").cache().createOrReplaceTempView("in_cache")
+    t1.observe("watched", F.count("*")).createOrReplaceTempView("observed")
+
+
+def drop_tables(spark):
+    spark.catalog.clearCache()
+    spark.sql("DROP TABLE in_buckets")
 
 
 def query(seed):
@@ -36,8 +57,12 @@ class _Writer:
     def relation(self, depth):
         if depth <= 0 or self.dice.random() < 0.25:
             where = f" WHERE {self.dice.choice(_PREDICATES)}" * (self.dice.random() < 0.6)
-            return f"(SELECT * FROM {self.dice.choice(list(TABLES))}{where})"
+            return f"(SELECT * FROM {self.table()}{where})"
         return f"({self.dice.choice([self.join, self.step])(depth)})"
+
+    def table(self):
+        kinds = self.dice.choices([list(TABLES), _ODD_TABLES, ["observed"]], [60, 38, 2])[0]
+        return self.dice.choice(kinds)
 
     def condition(self):
         def equality():

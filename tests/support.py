@@ -4,12 +4,10 @@ import math
 import os
 import subprocess
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
 import numpy as np
-from py4j.protocol import Py4JJavaError
 
 import lbf_spark as lbf
 
@@ -164,11 +162,10 @@ def job_count(spark):
 
 
 def lose_shuffles(spark):
-    """Make the driver forget every map output, as it does those of a lost executor."""
-    tracker = spark._jvm.org.apache.spark.SparkEnv.get().mapOutputTracker()
-    for number in filter(None, tracker.shuffleStatuses().keys().mkString(" ").split(" ")):
-        with suppress(Py4JJavaError):  # Spark's cleaner may have just removed it.
-            tracker.unregisterAllMapAndMergeOutput(int(number))
+    """Remove every shuffle's files, so that the next action computes them again."""
+    files = Path(spark.conf.get("spark.local.dir")).glob("blockmgr-*/*/shuffle_*")
+    for number in {int(file.name.split("_")[1]) for file in files}:
+        spark._jsc.sc().cleaner().get().doCleanupShuffle(number, True)
 
 
 def cancelled(spark, action):

@@ -62,6 +62,8 @@ class Source:
         """The data, with the `needed` columns under exactly those names."""
         self._spark, self._key = spark, needed[0]
         frame = self._read()
+        if not frame.columns:
+            raise LbfError(f"{self.path}: It is empty; check --{self.role}.")
         for name in needed:
             if name not in frame.columns:
                 near = [column for column in frame.columns if loose(column) == loose(name)]

@@ -62,6 +62,8 @@ def build_filter(
         probe_on = sides.probe_keys if probe or sides.probe_on else None
         built = api.build(keyed, sides.keys, probe=probed, probe_on=probe_on, **options)
         built.save(output)
+    if not built.report.keys:
+        _warn(f"{output} holds no keys, and passes no row: check --build and --on.")
     print(json.dumps(built.report.to_dict()) if common.as_json else built)
 
 

@@ -146,7 +146,7 @@ def audit(
     """
     from lbf_spark.audit import run
     from lbf_spark.cli import text_keys
-    from lbf_spark.spark.build import sampling
+    from lbf_spark.spark.building import sampling
 
     source = table.source(common)
     with common.session("audit") as spark:

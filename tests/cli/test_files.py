@@ -218,3 +218,16 @@ def test_add_and_inspect_a_probe(run, tmp_path):
     assert lbf.load(tmp_path / "f", secret=REFERENCE).contains(["u7", "x", "y"]).all()
     metrics = json.loads(run(f"inspect @f --probe @log.csv --json {secret}")[1])["metrics"]
     assert (metrics["rows_in"], 0 < metrics["expected_fpr"] < 0.01) == (900, True)
+
+
+@pytest.mark.parametrize("text", ["", "\n", "[]", "{}"])
+def test_an_empty_json_file_is_called_empty(run, tmp_path, text):
+    (tmp_path / "ids.json").write_text(text)
+    code, output = run(f"build --build @ids.json --on id --output @f --secret {REFERENCE}")
+    assert (code != 0, "ids.json: It is empty" in output) == (True, True), output
+
+
+def test_a_filter_of_no_keys_is_saved_with_a_warning(run, tmp_path):
+    (tmp_path / "ids.csv").write_text("id,name\n,a\n,b\n")
+    code, output = run(f"build --build @ids.csv --on id --output @f --json --secret {REFERENCE}")
+    assert (code, "holds no keys" in output) == (0, True), output

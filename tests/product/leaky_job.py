@@ -12,7 +12,7 @@ from urllib.request import ProxyHandler, build_opener
 from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
-from lbf_spark.spark.build import sampling
+from lbf_spark.spark.building import sampling
 from lbf_spark.spark.plugin import loading
 from lbf_spark.spark.shipping import artifacts, sealed_keys, secrets
 

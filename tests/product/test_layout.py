@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 
 import pytest
@@ -10,8 +11,13 @@ import lbf_spark as lbf
 # are not named here tie the folders together, and come last.
 LAYERS = {
     "": ["errors", "secret jvm", "filter", "display", "spark audit", "api", "cli"],
-    "spark": ["session", "frames", "shipping", "build probe plugin", "join"],
+    "spark": ["session", "frames", "shipping", "building probe plugin", "join"],
     "filter": ["arrays reader", "prf keys", "keyring backups exact", "options", "learning"],
+}
+# Each folder may import only from those before it.
+JVM_LAYERS = {
+    "filter/lbfspark": "common crypto model tables file spark",
+    "plugin": "shims filters graph report skipping execution stored planning",
 }
 MODULES = [
     path for path in (ROOT / "lbf_spark").rglob("*.py") if path != ROOT / "lbf_spark/__init__.py"
@@ -38,7 +44,7 @@ def may_import(own, other):
 
 def test_imports_point_one_way():
     assert len(MODULES) > 40
-    assert not may_import(["spark", "build"], ["spark", "probe"])
+    assert not may_import(["spark", "building"], ["spark", "probe"])
     assert not may_import(["filter", "learning"], ["filter", "fileformat"])
     for path in MODULES:
         own = path.relative_to(ROOT / "lbf_spark").with_suffix("").parts
@@ -47,11 +53,46 @@ def test_imports_point_one_way():
             assert package != "pyspark" or own[0] in ("spark", "api", "cli"), path
 
 
+@pytest.mark.parametrize(("folder", "order"), JVM_LAYERS.items())
+def test_jvm_imports_point_one_way(folder, order):
+    root, layers = ROOT / "lbf_spark/jvm" / folder, order.split()
+    assert {each.name for each in root.iterdir() if each.is_dir()} == set(layers)
+    package, seen = "lbfspark.plugin" if folder == "plugin" else "lbfspark", 0
+    for at, layer in enumerate(layers):
+        for file in (root / layer).iterdir():
+            used = set(re.findall(rf"(?<!package ){package}\.(\w+)", file.read_text()))
+            assert used <= set(layers[:at]), file
+            seen += len(used)
+    assert seen > len(layers)
+
+
+def test_every_test_file_is_collected():
+    """pytest skips folders with some names, such as `build`, without a word."""
+    listing = succeed(
+        sys.executable,
+        "-m",
+        "pytest",
+        "--collect-only",
+        "-m",
+        "server or not server",
+        "-q",
+        cwd=ROOT,
+    )
+    collected = {line.partition("::")[0] for line in listing.stdout.splitlines()}
+    written = [
+        file
+        for file in (ROOT / "tests").rglob("*.py")
+        if re.search("^def test_", file.read_text(), re.M)
+    ]
+    assert len(written) > 30
+    assert {file.relative_to(ROOT).as_posix() for file in written} <= collected
+
+
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
         ("import lbf_spark; lbf_spark.from_keys([1])", "pyspark"),
-        ("import lbf_spark.spark.probe.worker, lbf_spark.spark.build.worker", "sklearn"),
+        ("import lbf_spark.spark.probe.worker, lbf_spark.spark.building.worker", "sklearn"),
     ],
 )
 def test_heavy_packages_load_only_where_needed(code, absent):

@@ -13,8 +13,8 @@ from lbf_spark.errors import CannotFilter, LbfError
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.options import Options
 from lbf_spark.spark import session
-from lbf_spark.spark.build.builder import BuildSide
-from lbf_spark.spark.build.sampling import Size
+from lbf_spark.spark.building.builder import BuildSide
+from lbf_spark.spark.building.sampling import Size
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import SideStats, shuffled_sides

@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 
 from lbf_spark.display.progress import Progress
 from lbf_spark.errors import CannotFilter, log
-from lbf_spark.spark.build import builder
-from lbf_spark.spark.build.builder import BuildSide
+from lbf_spark.spark.building import builder
+from lbf_spark.spark.building.builder import BuildSide
 from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.join import key_ranges
 from lbf_spark.spark.join.decision import Candidate

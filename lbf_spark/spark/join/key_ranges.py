@@ -13,8 +13,8 @@ from pyspark.sql import functions as F
 
 from lbf_spark.filter.arrays import Ints, ints_of
 from lbf_spark.filter.keys.encoding import Field
-from lbf_spark.spark.build.builder import BuildSide
-from lbf_spark.spark.build.sampling import KeySample
+from lbf_spark.spark.building.builder import BuildSide
+from lbf_spark.spark.building.sampling import KeySample
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.join.probe_sample import Heads
 from lbf_spark.spark.join.sides import Roles

@@ -19,7 +19,7 @@ from lbf_spark.filter.keys.convert import wire_type
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.samples import distinct, without
 from lbf_spark.spark import session
-from lbf_spark.spark.build.sampling import KeySample, Traffic, key_hash
+from lbf_spark.spark.building.sampling import KeySample, Traffic, key_hash
 from lbf_spark.spark.join.costs import MOST_MATCH
 
 _HEAD_ROWS = 512

@@ -17,6 +17,7 @@ from lbf_spark.display.progress import Progress
 from lbf_spark.errors import LbfError, log
 
 CACHE_VARIABLE = "LBF_CACHE_DIR"
+_CURE = f"set {CACHE_VARIABLE} to a folder that only you can write"
 
 
 def installed_spark() -> tuple[str, list[Path]]:
@@ -44,8 +45,8 @@ def plugin_jar(java: str, spark_jars: Sequence[Path]) -> Path:
     if not zipfile.is_zipfile(jar):
         log.info("Compiling the plugin for this Spark, once, to %s.", jar)
         with (
+            _scratch(jar.parent) as folder,
             Progress().step("compiling the plugin, once for this Spark"),
-            tempfile.TemporaryDirectory(dir=jar.parent) as folder,
         ):
             work = Path(folder)
             with zipfile.ZipFile(io.BytesIO(filter_jar)) as classes:
@@ -61,15 +62,21 @@ def _cache() -> Path:
     """Whoever can write here can run code in the driver, so only this user may."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get(CACHE_VARIABLE) or Path(base, "lbf-spark")).absolute()
-    cure = f"set {CACHE_VARIABLE} to a folder that only you can write"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except OSError as error:
-        raise LbfError(f"Can't make the cache {folder} ({error.strerror}): {cure}.") from None
+        raise LbfError(f"Can't make the cache {folder} ({error.strerror}): {_CURE}.") from None
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        raise LbfError(f"Others can write the cache {folder}: {cure}.")
+        raise LbfError(f"Others can write the cache {folder}: {_CURE}.")
     return folder
+
+
+def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
+    try:
+        return tempfile.TemporaryDirectory(dir=cache)
+    except OSError as error:
+        raise LbfError(f"Can't write the cache {cache} ({error.strerror}): {_CURE}.") from None
 
 
 def _compile(java: str, jars: Sequence[Path], sources: Mapping[str, bytes], work: Path) -> None:

@@ -14,6 +14,7 @@ from lbf_spark.spark import session
 from lbf_spark.spark.shipping import artifacts, sealed_keys
 
 UDF_NAME = "lbf_probe"
+_PACKAGE = "lbfspark.spark"
 
 _loaders: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
 
@@ -34,7 +35,7 @@ def load(spark: SparkSession) -> str:
     try:
         artifacts.add(spark, *jar)
         if session.is_connect(spark):
-            spark.udf.registerJavaFunction(UDF_NAME, "lbfspark.ArtifactProbe", "boolean")
+            spark.udf.registerJavaFunction(UDF_NAME, f"{_PACKAGE}.ArtifactProbe", "boolean")
             _loaders[spark] = None
         else:
             _loaders[spark] = _driver_loader(spark, jar)
@@ -55,7 +56,7 @@ def _driver_loader(spark: SparkSession, jar: tuple[str, bytes]) -> Any:
 
 
 def find_class(spark: SparkSession, name: str) -> Any:
-    return _loaders[spark].loadClass(f"lbfspark.{name}")
+    return _loaders[spark].loadClass(f"{_PACKAGE}.{name}")
 
 
 def new(spark: SparkSession, name: str, *arguments: Any) -> Any:

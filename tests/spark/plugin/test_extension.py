@@ -4,6 +4,7 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import pyspark
 import pytest
@@ -44,6 +45,10 @@ def test_a_failed_compile_names_the_cause_and_the_cure(tmp_path, monkeypatch):
     with pytest.raises(lbf.LbfError, match=r"(?s)upgrade.*not found: type B"):
         compiling.plugin_jar(java, jars)
     assert not list(tmp_path.iterdir())
+    with monkeypatch.context() as read_only:  # By a patch, since root can write anywhere
+        read_only.setattr("tempfile.mkdtemp", Mock(side_effect=OSError(30, "Read-only")))
+        with pytest.raises(lbf.LbfError, match=r"Can't write.*Read-only.*LBF_CACHE_DIR"):
+            compiling.plugin_jar(java, jars)
     tmp_path.chmod(0o777)
     with pytest.raises(lbf.LbfError, match=r"Others can write.*LBF_CACHE_DIR"):
         compiling.plugin_jar(java, jars)

@@ -37,7 +37,7 @@ def latest(spark):
 
 SOURCES = {
     "window": latest,
-    "udf": lambda spark: events(spark).where(F.udf(lambda k: k < 20, "boolean")("k")),
+    "udf": lambda spark: events(spark).where(F.udf(lambda n: n % 100 < 20, "boolean")("id")),
     "having": lambda spark: (
         events(spark).groupBy("k").agg(F.sum("amount").alias("s")).where("s > 131")
     ),

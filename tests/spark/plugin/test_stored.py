@@ -21,7 +21,7 @@ def shop(spark, tmp_path):
     class Shop:
         path, folder = str(tmp_path / "keys"), tmp_path / "filters"
         columns = ("int(id) n", "concat('u', id) url", "int(id % 3) kind", "id / 4 price")
-        probe = spark.range(5000).selectExpr("id n", *columns[1:])
+        probe = spark.range(5000).selectExpr("id n", *columns[1:]).localCheckpoint()
 
         def keys(self):
             return spark.read.parquet(self.path)
@@ -34,7 +34,8 @@ def shop(spark, tmp_path):
             def query():
                 return self.probe.join(self.keys().where(where), on, "right")
 
-            return checked_query(spark, query, filters=self.folder, secret=secret).filters[-1]
+            (only,) = checked_query(spark, query, filters=self.folder, secret=secret).filters
+            return only
 
     saved(spark.range(0, 5000, 10).selectExpr(*Shop.columns), Shop.path)
     return Shop()

@@ -33,7 +33,7 @@ from lbf_spark.filter.options import Options
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import resolve
 from lbf_spark.spark import session
-from lbf_spark.spark.build.filling import fill
+from lbf_spark.spark.building.filling import fill
 from lbf_spark.spark.probe import engines
 from lbf_spark.spark.shipping import java as jars
 
@@ -169,13 +169,13 @@ def test_the_java_primitives_give_the_published_vectors(spark):
     engines.choose(spark, "jvm")
     loader, java = jars._loaders[spark], spark._jvm.java
     arguments = session.java_array(spark, java.lang.Object, [CMAC_KEY])
-    cmac = loader.loadClass("lbfspark.Cmac").getConstructors()[0].newInstance(arguments)
+    cmac = loader.loadClass("lbfspark.crypto.Cmac").getConstructors()[0].newInstance(arguments)
     for message, tag in CMAC_VECTORS.items():
         cmac.ofBytes(message, len(message))
         halves = [cmac.getClass().getField(half).get(cmac) for half in ("low", "high")]
         assert np.array(halves, "<i8").tobytes().hex() == tag
     hkdf = next(
-        m for m in loader.loadClass("lbfspark.Keyring").getMethods() if m.getName() == "hkdf"
+        m for m in loader.loadClass("lbfspark.crypto.Keyring").getMethods() if m.getName() == "hkdf"
     )
     arguments = session.java_array(spark, java.lang.Object, [*HKDF_VECTOR[:3], 32])
     assert bytes(hkdf.invoke(None, arguments)) == HKDF_VECTOR[3]
@@ -228,7 +228,7 @@ def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
 def test_shards_built_in_java_match_those_built_in_python(
     spark, distributed, monkeypatch, rows, distinct, fpr
 ):
-    monkeypatch.delattr("lbf_spark.spark.build.filling._python_shards")
+    monkeypatch.delattr("lbf_spark.spark.building.filling._python_shards")
     frame = spark.range(rows).selectExpr(f"id % {distinct} AS c0")
     recipe = Recipe.of(Routing((Field("k", "bigint"),)), Options(fpr=fpr, backup="fuse"), distinct)
     built = fill(frame, recipe, distinct, resolve(None))

@@ -15,7 +15,7 @@ from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.options import Options
 from lbf_spark.secret import resolve
-from lbf_spark.spark.build.builder import BuildSide, build_keys
+from lbf_spark.spark.building.builder import BuildSide, build_keys
 from lbf_spark.spark.probe.engines import JvmEngine
 from lbf_spark.spark.shipping import artifacts
 

@@ -8,10 +8,13 @@ import org.apache.spark.sql.types.DataType
 import lbfspark.plugin.filters._
 
 /**
- * Tests a stored filter's own source against it, as the join reads that source. The filter was shown to
- * cover the files, but a file can be overwritten between that proof and a task's reading of it.
+ * Tests a stored filter's own source against it, as the join reads that source. The filter was
+ * shown to cover the files, but a file can be overwritten between that proof and a task's reading
+ * of it.
  */
-case class CheckExec(keys: Seq[Expression], supply: Supply, child: SparkPlan) extends UnaryExecNode with KeyTestExec {
+case class CheckExec(keys: Seq[Expression], supply: Supply, child: SparkPlan)
+    extends UnaryExecNode
+    with KeyTestExec {
   override protected def tests: Option[KeyTests] =
     supply.outcome(sparkContext).filter.map(Checks(_, keys.map(_.dataType).toArray))
 

@@ -17,12 +17,15 @@ final class Collectors(@transient val gathering: Gathering) extends KeyTests {
   override protected def open(task: TaskContext): KeyTest = new Collector(address, run, building)
 }
 
-/** A task's side of a `Gathering`: it passes every row, and sends on its key or its key's digest. */
+/**
+ * A task's side of a `Gathering`: it passes every row, and sends on its key or its key's digest.
+ */
 private final class Collector(driver: Address, run: String, building: Building) extends KeyTest {
   import Collector._
 
   private val digester =
-    if (Keys.areOneInteger(building.kinds)) null else new KeyDigester(building.kinds, building.ticket.redeem())
+    if (Keys.areOneInteger(building.kinds)) null
+    else new KeyDigester(building.kinds, building.ticket.redeem())
   // A slot holds the last key that fell in it. Unlike a hash set, this can't be made slow by crafted keys.
   private val recent = new Array[Long](1 << RecentBits)
   private var hasSeenZero = false
@@ -48,7 +51,8 @@ private final class Collector(driver: Address, run: String, building: Building) 
   private def add(key: Long): Unit = {
     chunk(used) = key
     used += 1
-    if (used == FullChunk) send() else if (used == chunk.length) chunk = Arrays.copyOf(chunk, 2 * used)
+    if (used == FullChunk) send()
+    else if (used == chunk.length) chunk = Arrays.copyOf(chunk, 2 * used)
   }
 
   private def send(): Unit = {
@@ -71,7 +75,8 @@ private final class Collector(driver: Address, run: String, building: Building) 
         "lbf-spark error: A side of a join gave other keys when Spark computed it again, and the other side is " +
           "already filtered by the first ones. Run the query again. To rule this out, checkpoint that side.")
     case Gathering.Untested =>
-      throw new IllegalStateException("lbf-spark error: This attempt outlasted its stage, so its output is discarded.")
+      throw new IllegalStateException(
+        "lbf-spark error: This attempt outlasted its stage, so its output is discarded.")
     case reply => reply
   }
 }

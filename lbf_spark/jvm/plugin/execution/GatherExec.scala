@@ -8,7 +8,8 @@ import lbfspark.plugin.filters.KeyTests
 
 /** Stands right below a join's exchange, and sends its rows' keys to `gathering`. */
 case class GatherExec(keys: Seq[Expression], gathering: Gathering, child: SparkPlan)
-    extends UnaryExecNode with KeyTestExec {
+    extends UnaryExecNode
+    with KeyTestExec {
   @transient override protected lazy val tests: Option[KeyTests] = Some(new Collectors(gathering))
 
   override def nodeName: String = "LbfGather"
@@ -18,7 +19,10 @@ case class GatherExec(keys: Seq[Expression], gathering: Gathering, child: SparkP
 
 object GatherExec {
 
-  /** The gatherings that an exchange feeds. Each learns of a shuffle, which a large filter is made from. */
+  /**
+   * The gatherings that an exchange feeds. Each learns of a shuffle, which a large filter is made
+   * from.
+   */
   def bind(exchange: Exchange): Seq[Gathering] = {
     def below(plan: SparkPlan): List[GatherExec] = plan match {
       case step: GatherExec => step :: below(step.child)
@@ -26,7 +30,9 @@ object GatherExec {
       case _ => Nil
     }
     for (step <- below(exchange.child)) yield {
-      Some(exchange).collect { case shuffle: ShuffleExchangeExec => step.gathering.isWrittenTo(shuffle, step.boundKeys) }
+      Some(exchange).collect { case shuffle: ShuffleExchangeExec =>
+        step.gathering.isWrittenTo(shuffle, step.boundKeys)
+      }
       step.gathering
     }
   }

@@ -25,7 +25,9 @@ import lbfspark.plugin.filters.{Building, Outcome, Supply}
  * Past `mostOnDriver` keys, tasks only count theirs, and the filter is made from the shuffle. Past
  * `mostWorthwhile` there is none.
  */
-final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile: Long) extends Supply with Desk {
+final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile: Long)
+    extends Supply
+    with Desk {
   import Gathering._
 
   @transient private val chunks = mutable.ArrayBuffer[Array[Long]]()
@@ -51,7 +53,8 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
       case (run: String, partition: Int, partitions: Int, unsent: Long, wereAllTested: Boolean) =>
         if (result.isEmpty) finished(run, partition, partitions, unsent)
         // A filter made from the shuffle holds the keys of an earlier attempt, and not this one's.
-        if (result.exists(_.filter.nonEmpty) && !areAllOnDriver && !wereAllTested) Untested else SendNoMore
+        if (result.exists(_.filter.nonEmpty) && !areAllOnDriver && !wereAllTested) Untested
+        else SendNoMore
     }
   }
 
@@ -78,10 +81,12 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
   private def isComplete = runs.nonEmpty && runs.values.forall(_.isComplete)
 
   /** With several attempts at a partition, there is no telling whose rows the shuffle holds. */
-  private def isWrittenOnce = runs.size == 1 && runs.values.forall(run => run.attempts == run.partitions)
+  private def isWrittenOnce =
+    runs.size == 1 && runs.values.forall(run => run.attempts == run.partitions)
 
   private def giveUpIfHopeless(): Unit =
-    if (keys > mostWorthwhile) settle(Outcome.passesAll("its source has more keys than its target has rows"))
+    if (keys > mostWorthwhile)
+      settle(Outcome.passesAll("its source has more keys than its target has rows"))
     else if (!areAllOnDriver && !building.fits(keys)) settle(Building.TooLarge)
 
   private def settle(outcome: Outcome): Outcome = {
@@ -103,19 +108,21 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
 
   private def withoutAJob(context: SparkContext): Option[Outcome] = synchronized {
     if (result.nonEmpty) result
-    else if (!isComplete) Some(Outcome.passesAll("its source was empty, or Spark did not run it first"))
+    else if (!isComplete)
+      Some(Outcome.passesAll("its source was empty, or Spark did not run it first"))
     else if (areAllOnDriver) {
       val taken = chunks.toArray
       settleEvenOnError(building.onDriver(context, taken))
-    }
-    else if (shuffle.isEmpty) Some(settle(Outcome.passesAll("its broadcast has more keys than the driver has room for")))
+    } else if (shuffle.isEmpty)
+      Some(settle(Outcome.passesAll("its broadcast has more keys than the driver has room for")))
     else if (!isWrittenOnce) Some(settle(Rewritten))
     else None
   }
 
   /** A build overwrites the chunks as it goes, so it can't be tried twice. */
   private def settleEvenOnError(build: => Outcome): Option[Outcome] =
-    try Some(settle(build)) finally settle(Outcome.passesAll("its build failed"))
+    try Some(settle(build))
+    finally settle(Outcome.passesAll("its build failed"))
 }
 
 object Gathering {
@@ -129,9 +136,12 @@ object Gathering {
   private val Rewritten = Outcome.passesAll("part of its large source was computed twice")
 
   // Planning releases the probes once Spark has seen the source's stage end. This bounds the wait if it never does.
-  private val Backstop = CompletableFuture.delayedExecutor(5, TimeUnit.SECONDS, (task: Runnable) => task.run())
+  private val Backstop =
+    CompletableFuture.delayedExecutor(5, TimeUnit.SECONDS, (task: Runnable) => task.run())
 
-  /** One execution of a source. Equal sources share a gathering, and Spark mostly runs them once. */
+  /**
+   * One execution of a source. Equal sources share a gathering, and Spark mostly runs them once.
+   */
   private final class Run(val partitions: Int) {
     private val done = mutable.BitSet()
     var attempts = 0

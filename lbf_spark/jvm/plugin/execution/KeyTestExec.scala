@@ -21,7 +21,8 @@ trait PassingExec extends SparkPlan with CodegenSupport {
   override def needCopyResult: Boolean = generated.needCopyResult
   override def inputRDDs(): Seq[RDD[InternalRow]] = generated.inputRDDs()
   override protected def doProduce(ctx: CodegenContext): String = generated.produce(ctx, this)
-  override def doConsume(ctx: CodegenContext, input: Seq[ExprCode], row: ExprCode): String = consume(ctx, input)
+  override def doConsume(ctx: CodegenContext, input: Seq[ExprCode], row: ExprCode): String =
+    consume(ctx, input)
   override protected def doExecute(): RDD[InternalRow] = child.execute()
 
   private def generated = child.asInstanceOf[CodegenSupport]
@@ -46,13 +47,13 @@ trait KeyTestExec extends PassingExec {
       val values = boundKeys.map(_.genCode(ctx))
       val passes = ctx.freshName("passes")
       s"""${values.map(_.code).mkString("\n")}
-         |boolean $passes = true;
-         |if (${values.map(value => s"!${value.isNull}").mkString(" && ")}) {
-         |  ${asking(declare(ctx, made), values, passes)}
-         |}
-         |if ($passes) {
-         |  ${consume(ctx, input)}
-         |}""".stripMargin
+        |boolean $passes = true;
+        |if (${values.map(value => s"!${value.isNull}").mkString(" && ")}) {
+        |  ${asking(declare(ctx, made), values, passes)}
+        |}
+        |if ($passes) {
+        |  ${consume(ctx, input)}
+        |}""".stripMargin
     }
 
   private def declare(ctx: CodegenContext, made: KeyTests): String = {
@@ -70,12 +71,18 @@ trait KeyTestExec extends PassingExec {
     if (Keys.areOneInteger(keys.map(_.dataType))) {
       s"$passes = (($api.LongPredicate) $test).test((long) ${values.head.value});"
     } else {
-      keys.map(_.dataType).zip(values.map(_.value)).map {
-        case (BooleanType, value) => s"(($api.LongConsumer) $reader).accept($value ? 1L : 0L);"
-        case (FloatType | DoubleType, value) => s"(($api.DoubleConsumer) $reader).accept((double) $value);"
-        case (kind, value) if Keys.isInteger(kind) => s"(($api.LongConsumer) $reader).accept((long) $value);"
-        case (_, value) => s"(($api.Consumer) $reader).accept($value);"
-      }.mkString("\n") + s"\n$passes = (($api.BooleanSupplier) $test).getAsBoolean();"
+      keys
+        .map(_.dataType)
+        .zip(values.map(_.value))
+        .map {
+          case (BooleanType, value) => s"(($api.LongConsumer) $reader).accept($value ? 1L : 0L);"
+          case (FloatType | DoubleType, value) =>
+            s"(($api.DoubleConsumer) $reader).accept((double) $value);"
+          case (kind, value) if Keys.isInteger(kind) =>
+            s"(($api.LongConsumer) $reader).accept((long) $value);"
+          case (_, value) => s"(($api.Consumer) $reader).accept($value);"
+        }
+        .mkString("\n") + s"\n$passes = (($api.BooleanSupplier) $test).getAsBoolean();"
     }
   }
 
@@ -87,7 +94,8 @@ trait KeyTestExec extends PassingExec {
 
 /** The same where Spark generates no code, as for very wide rows. */
 private final class Interpreted(keys: Seq[Expression], tests: KeyTests)
-    extends (Iterator[InternalRow] => Iterator[InternalRow]) with Serializable {
+    extends (Iterator[InternalRow] => Iterator[InternalRow])
+    with Serializable {
   override def apply(rows: Iterator[InternalRow]): Iterator[InternalRow] = {
     val (test, project) = (tests.get(), UnsafeProjection.create(keys))
     val integer = Some(keys.head.dataType).filter(_ => Keys.areOneInteger(keys.map(_.dataType)))

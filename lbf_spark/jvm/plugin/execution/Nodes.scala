@@ -6,7 +6,10 @@ import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, Una
 import lbfspark.plugin.filters.Supply
 import lbfspark.plugin.report.{Label, Labelled}
 
-/** A step of ours in a logical plan. Spark's estimates, and so its choices, are those of the plain query. */
+/**
+ * A step of ours in a logical plan. Spark's estimates, and so its choices, are those of the plain
+ * query.
+ */
 sealed trait Step extends UnaryNode {
   override def output: Seq[Attribute] = child.output
   override def maxRows: Option[Long] = child.maxRows
@@ -15,27 +18,41 @@ sealed trait Step extends UnaryNode {
   override def nodeName: String = s"Lbf${getClass.getSimpleName}"
 }
 
-/** Drops the rows whose key `supply` rules out. `isShuffled` says that its rows go straight to a shuffle. */
+/**
+ * Drops the rows whose key `supply` rules out. `isShuffled` says that its rows go straight to a
+ * shuffle.
+ */
 case class Probe(
     keys: Seq[Expression],
     supply: Supply,
     effort: Effort,
     isShuffled: Boolean,
     label: Label,
-    child: LogicalPlan) extends Step with Labelled {
+    child: LogicalPlan)
+    extends Step
+    with Labelled {
   override def argString(maxFields: Int): String = label.text(keys)
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
-/** A join's input, whose `keys` go to `gatherings`. It is shuffled by `shuffleKeys`, or with none is broadcast. */
-case class Gather(keys: Seq[Seq[Expression]], gatherings: Seq[Gathering], shuffleKeys: Seq[Expression], child: LogicalPlan)
+/**
+ * A join's input, whose `keys` go to `gatherings`. It is shuffled by `shuffleKeys`, or with none is
+ * broadcast.
+ */
+case class Gather(
+    keys: Seq[Seq[Expression]],
+    gatherings: Seq[Gathering],
+    shuffleKeys: Seq[Expression],
+    child: LogicalPlan)
     extends Step {
-  override def argString(maxFields: Int): String = keys.map(_.mkString("lbf_gather(", ", ", ")")).mkString(", ")
+  override def argString(maxFields: Int): String =
+    keys.map(_.mkString("lbf_gather(", ", ", ")")).mkString(", ")
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
 /** Fails the query if a stored filter lacks one of its source's keys. */
-case class Check(keys: Seq[Expression], supply: Supply, isShuffled: Boolean, child: LogicalPlan) extends Step {
+case class Check(keys: Seq[Expression], supply: Supply, isShuffled: Boolean, child: LogicalPlan)
+    extends Step {
   override def argString(maxFields: Int): String = keys.mkString(", ")
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }

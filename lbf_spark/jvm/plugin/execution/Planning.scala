@@ -4,16 +4,20 @@ import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LocalRelation, LogicalPlan, ReturnAnswer}
 import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
 import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan, SparkStrategy}
-import org.apache.spark.sql.execution.adaptive.{LogicalQueryStage, QueryStageExec, ShuffleQueryStageExec}
+import org.apache.spark.sql.execution.adaptive.{
+  LogicalQueryStage,
+  QueryStageExec,
+  ShuffleQueryStageExec
+}
 import org.apache.spark.sql.execution.exchange.{Exchange, ShuffleExchangeExec}
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.graph.{Exchanges, Scans}
 
 /**
- * Turns our logical steps into physical ones. Adaptive execution plans the whole query again after each
- * stage, and so this is also where a probe stops waiting: it waits only while its source is in the plan,
- * ahead of an exchange that has yet to finish.
+ * Turns our logical steps into physical ones. Adaptive execution plans the whole query again after
+ * each stage, and so this is also where a probe stops waiting: it waits only while its source is in
+ * the plan, ahead of an exchange that has yet to finish.
  */
 object Planning extends SparkStrategy {
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
@@ -21,23 +25,41 @@ object Planning extends SparkStrategy {
       releaseProbes(query)
       Nil
     case probe: Probe =>
-      Seq(ProbeExec(probe.keys, probe.supply, probe.effort, probe.label, input(probe.child, probe.isShuffled), gate(probe)))
+      Seq(
+        ProbeExec(
+          probe.keys,
+          probe.supply,
+          probe.effort,
+          probe.label,
+          input(probe.child, probe.isShuffled),
+          gate(probe)))
     case gather: Gather => Seq(gathered(gather))
-    case check: Check => Seq(CheckExec(check.keys, check.supply, input(check.child, check.isShuffled)))
+    case check: Check =>
+      Seq(CheckExec(check.keys, check.supply, input(check.child, check.isShuffled)))
     case first: SourcesFirst => Seq(SourcesFirstExec(planLater(first.child)))
     case _ => Nil
   }
 
-  /** The shuffle is the one that Spark would add, so Spark still splits, coalesces and broadcasts it. */
+  /**
+   * The shuffle is the one that Spark would add, so Spark still splits, coalesces and broadcasts
+   * it.
+   */
   private def gathered(gather: Gather): SparkPlan = {
     val isShuffled = gather.shuffleKeys.nonEmpty
     val rows = gather.keys.zip(gather.gatherings).foldLeft(input(gather.child, isShuffled)) {
       case (child, (keys, gathering)) => GatherExec(keys, gathering, child)
     }
-    if (isShuffled) ShuffleExchangeExec(HashPartitioning(gather.shuffleKeys, SQLConf.get.numShufflePartitions), rows) else rows
+    if (isShuffled)
+      ShuffleExchangeExec(
+        HashPartitioning(gather.shuffleKeys, SQLConf.get.numShufflePartitions),
+        rows)
+    else rows
   }
 
-  /** Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through our steps. */
+  /**
+   * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
+   * our steps.
+   */
   private def input(child: LogicalPlan, isShuffled: Boolean): SparkPlan =
     if (isShuffled && SQLConf.get.autoBucketedScanEnabled && Scans.bucketColumns(child).nonEmpty) {
       SparkSession.active.sessionState.planner.plan(child).next().transform {
@@ -46,7 +68,8 @@ object Planning extends SparkStrategy {
     } else planLater(child)
 
   private def gate(probe: Probe): Option[SparkPlan] = Some(probe.supply).collect {
-    case gathering: Gathering if SQLConf.get.adaptiveExecutionEnabled && !gathering.release.isCompleted =>
+    case gathering: Gathering
+        if SQLConf.get.adaptiveExecutionEnabled && !gathering.release.isCompleted =>
       val gate = GateExec(gathering)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
       gate
@@ -56,7 +79,9 @@ object Planning extends SparkStrategy {
     val involved = query.collect {
       case Probe(_, gathering: Gathering, _, _, _, _) => Seq(gathering)
       case LogicalQueryStage(gather: Gather, stage) =>
-        Some(stage).collect { case written: ShuffleQueryStageExec => GatherExec.bind(written.shuffle.asInstanceOf[Exchange]) }
+        Some(stage).collect { case written: ShuffleQueryStageExec =>
+          GatherExec.bind(written.shuffle.asInstanceOf[Exchange])
+        }
         gather.gatherings
     }.flatten
     if (involved.exists(!_.release.isCompleted)) {
@@ -66,10 +91,13 @@ object Planning extends SparkStrategy {
   }
 
   private def stillToRun(node: LogicalPlan): Seq[Gather] = node match {
-    case LogicalQueryStage(gather: Gather, stage: QueryStageExec) if !stage.isMaterialized => Seq(gather)
+    case LogicalQueryStage(gather: Gather, stage: QueryStageExec) if !stage.isMaterialized =>
+      Seq(gather)
     case gather: Gather if gather.shuffleKeys.nonEmpty => Seq(gather)
     case join: Join if join.children.exists(_.isInstanceOf[Gather]) =>
-      join.children.zip(Exchanges.of(join)).collect { case (gather: Gather, Some(kind)) if kind.isBroadcast => gather }
+      join.children.zip(Exchanges.of(join)).collect {
+        case (gather: Gather, Some(kind)) if kind.isBroadcast => gather
+      }
     case _ => Nil
   }
 }

@@ -25,8 +25,8 @@ object Effort {
 }
 
 /**
- * Drops the rows whose key `supply` rules out, and lets its scan skip them. `gate` gives no rows: it
- * keeps adaptive execution from starting this stage.
+ * Drops the rows whose key `supply` rules out, and lets its scan skip them. `gate` gives no rows:
+ * it keeps adaptive execution from starting this stage.
  */
 case class ProbeExec(
     keys: Seq[Expression],
@@ -34,7 +34,9 @@ case class ProbeExec(
     effort: Effort,
     @transient label: Label,
     child: SparkPlan,
-    gate: Option[SparkPlan]) extends KeyTestExec with KeyRanges {
+    gate: Option[SparkPlan])
+    extends KeyTestExec
+    with KeyRanges {
 
   override def children: Seq[SparkPlan] = child +: gate.toSeq
   override def nodeName: String = "LbfProbe"
@@ -45,7 +47,13 @@ case class ProbeExec(
 
   // Spark runs equal stages once, and neither a name nor a wait makes them differ.
   override protected def doCanonicalize(): SparkPlan =
-    ProbeExec(keys.map(QueryPlan.normalizeExpressions(_, child.output)), supply, effort, null, child.canonicalized, None)
+    ProbeExec(
+      keys.map(QueryPlan.normalizeExpressions(_, child.output)),
+      supply,
+      effort,
+      null,
+      child.canonicalized,
+      None)
 
   override lazy val metrics: Map[String, SQLMetric] = Map(
     "tested" -> SQLMetrics.createMetric(sparkContext, "rows tested"),
@@ -60,8 +68,11 @@ case class ProbeExec(
     val (tested, kept) = (metrics("tested"), metrics("kept"))
     Runs.record(label, Run(outcome.kind, outcome.bytes, offer.fold(0)(_.spans.size), tested, kept))
     val resting = if (effort == Effort.WhileItPays) Some(KeyServer.issue()) else None
-    outcome.filter.filter(_ => effort != Effort.NoRow).map(Testers(_, keys.map(_.dataType).toArray, resting, tested, kept))
+    outcome.filter
+      .filter(_ => effort != Effort.NoRow)
+      .map(Testers(_, keys.map(_.dataType).toArray, resting, tested, kept))
   }
 
-  override def inputRDDs(): Seq[RDD[InternalRow]] = ScanRanges.narrowed(this).map(Seq(_)).getOrElse(super.inputRDDs())
+  override def inputRDDs(): Seq[RDD[InternalRow]] =
+    ScanRanges.narrowed(this).map(Seq(_)).getOrElse(super.inputRDDs())
 }

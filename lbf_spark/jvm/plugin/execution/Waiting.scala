@@ -16,10 +16,12 @@ import org.apache.spark.sql.execution.exchange._
 import org.apache.spark.sql.lbf.Internals
 
 /**
- * How a probe waits for its source under adaptive execution. Spark starts a stage once every exchange
- * below it is done, and this one is done when `gathering` says so. It holds no thread and runs no job.
+ * How a probe waits for its source under adaptive execution. Spark starts a stage once every
+ * exchange below it is done, and this one is done when `gathering` says so. It holds no thread and
+ * runs no job.
  */
-case class GateExec(gathering: Gathering, child: SparkPlan = NoRowsExec()) extends BroadcastExchangeLike {
+case class GateExec(gathering: Gathering, child: SparkPlan = NoRowsExec())
+    extends BroadcastExchangeLike {
   override val runId: UUID = UUID.randomUUID
 
   override def nodeName: String = "LbfWait"
@@ -30,7 +32,8 @@ case class GateExec(gathering: Gathering, child: SparkPlan = NoRowsExec()) exten
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
 
   // Spark only notes that a stage has a result.
-  override protected def completionFuture: Future[Broadcast[Any]] = gathering.release.asInstanceOf[Future[Broadcast[Any]]]
+  override protected def completionFuture: Future[Broadcast[Any]] =
+    gathering.release.asInstanceOf[Future[Broadcast[Any]]]
 }
 
 case class NoRowsExec(output: Seq[Attribute] = Nil) extends LeafExecNode {
@@ -38,18 +41,23 @@ case class NoRowsExec(output: Seq[Attribute] = Nil) extends LeafExecNode {
 }
 
 /**
- * How probes wait without adaptive execution: this step runs the sources below it, in order, before the
- * query's own job. It does so while the plan is prepared, which Spark tries again after a cancel.
+ * How probes wait without adaptive execution: this step runs the sources below it, in order, before
+ * the query's own job. It does so while the plan is prepared, which Spark tries again after a
+ * cancel.
  */
 case class SourcesFirstExec(child: SparkPlan) extends UnaryExecNode with PassingExec {
   override def nodeName: String = "LbfSourcesFirst"
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
 
   override protected def doPrepare(): Unit = {
-    val sources = steps(child).collect { case exchange: Exchange => GatherExec.bind(exchange).map(_ -> exchange) }.flatten
+    val sources = steps(child).collect { case exchange: Exchange =>
+      GatherExec.bind(exchange).map(_ -> exchange)
+    }.flatten
     val started = mutable.Set[Gathering]()
     def supplyProbesIn(plan: SparkPlan): Unit =
-      for (gathering <- steps(plan).collect { case ProbeExec(_, from: Gathering, _, _, _, _) => from } if started.add(gathering)) {
+      for (gathering <- steps(plan).collect { case ProbeExec(_, from: Gathering, _, _, _, _) =>
+          from
+        } if started.add(gathering)) {
         for ((`gathering`, exchange) <- sources) {
           supplyProbesIn(exchange)
           run(exchange)

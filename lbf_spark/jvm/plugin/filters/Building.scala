@@ -8,7 +8,7 @@ import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Expression, UnsafeProjection}
 import org.apache.spark.sql.types.DataType
 
-import lbfspark.{BlockBloom, Islands}
+import lbfspark.tables.{BlockBloom, Islands}
 
 /** Makes an in-query filter with this rate, of at most `mostBytes`. */
 case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBytes: Long) {
@@ -23,7 +23,11 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
     val spans = islands.fold(Seq[(Long, Long)]())(spansOf(chunks, count, _))
     islands.filter(_.areDense).map(_.toBitmaps).filter(_.length <= mostBytes) match {
       case Some(bitmaps) =>
-        Outcome("exact", Some(ExactFilter(Table.of(context, bitmaps, bitmaps.length))), bitmaps.length, spans)
+        Outcome(
+          "exact",
+          Some(ExactFilter(Table.of(context, bitmaps, bitmaps.length))),
+          bitmaps.length,
+          spans)
       case None if !fits(count) => Building.TooLarge
       case None =>
         val table = new Array[Long](BlockBloom.words(count, rate).toInt)
@@ -37,7 +41,10 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
     }
   }
 
-  /** Tasks digest the keys, and each slice of the table is filled by one task. No key reaches the driver. */
+  /**
+   * Tasks digest the keys, and each slice of the table is filled by one task. No key reaches the
+   * driver.
+   */
   def onExecutors(rows: RDD[InternalRow], keys: Seq[Expression], count: Long): Outcome = {
     val words = BlockBloom.words(count, rate).toInt
     val slices = (words - 1) / Building.SliceWords + 1
@@ -49,7 +56,8 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
     rows.context.runJob[Array[Long], Array[Long]](
       filled,
       (made: Iterator[Array[Long]]) => made.next(),
-      (slice: Int, part: Array[Long]) => System.arraycopy(part, 0, table, slice * Building.SliceWords, part.length))
+      (slice: Int, part: Array[Long]) =>
+        System.arraycopy(part, 0, table, slice * Building.SliceWords, part.length))
     keyed(rows.context, table, Nil)
   }
 
@@ -62,20 +70,35 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
   }
 
   private def keyed(context: SparkContext, table: Array[Long], spans: Seq[(Long, Long)]) = {
-    val (bytes, bounds) = (8L * table.length, spans.flatMap { case (low, high) => Seq(low, high) }.toArray)
-    Outcome("keyed", Some(KeyedFilter(Table.of(context, table, bytes), ticket, bounds)), bytes, spans)
+    val (bytes, bounds) =
+      (8L * table.length, spans.flatMap { case (low, high) => Seq(low, high) }.toArray)
+    Outcome(
+      "keyed",
+      Some(KeyedFilter(Table.of(context, table, bytes), ticket, bounds)),
+      bytes,
+      spans)
   }
 
   /** Few keys give their runs exactly. */
-  private def spansOf(chunks: Array[Array[Long]], count: Long, islands: Islands): Seq[(Long, Long)] =
-    if (count > Building.MostKeysListed) islands.bounds.grouped(2).map(ends => (ends(0), ends(1))).toVector
-    else chunks.flatten.distinct.sorted.foldLeft(Vector[(Long, Long)]()) {
-      case (earlier :+ ((low, high)), key) if key - 1 == high => earlier :+ (low -> key)
-      case (earlier, key) => earlier :+ (key -> key)
-    }
+  private def spansOf(
+      chunks: Array[Array[Long]],
+      count: Long,
+      islands: Islands): Seq[(Long, Long)] =
+    if (count > Building.MostKeysListed)
+      islands.bounds.grouped(2).map(ends => (ends(0), ends(1))).toVector
+    else
+      chunks.flatten.distinct.sorted.foldLeft(Vector[(Long, Long)]()) {
+        case (earlier :+ ((low, high)), key) if key - 1 == high => earlier :+ (low -> key)
+        case (earlier, key) => earlier :+ (key -> key)
+      }
 
-  private def digestsBySlice(rows: Iterator[InternalRow], keys: Seq[Expression], words: Int, slices: Int) = {
-    val (project, digester) = (UnsafeProjection.create(keys), new KeyDigester(kinds, ticket.redeem()))
+  private def digestsBySlice(
+      rows: Iterator[InternalRow],
+      keys: Seq[Expression],
+      words: Int,
+      slices: Int) = {
+    val (project, digester) =
+      (UnsafeProjection.create(keys), new KeyDigester(kinds, ticket.redeem()))
     val isOneInteger = isInteger
     def nextBatch() = {
       val bySlice = Array.fill(slices)(new mutable.ArrayBuilder.ofLong)
@@ -84,7 +107,8 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
         val key = project(rows.next())
         if (!key.anyNull) {
           val digest =
-            if (isOneInteger) digester.digest(Keys.longAt(key, 0, kinds(0))) else { digester.read(key); digester.digest() }
+            if (isOneInteger) digester.digest(Keys.longAt(key, 0, kinds(0)))
+            else { digester.read(key); digester.digest() }
           bySlice(BlockBloom.block(words, digest) / Building.SliceWords) += digest
         }
         taken += 1
@@ -97,13 +121,15 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
   private def fill(slice: Int, words: Int, batches: Iterator[Array[Long]]): Array[Long] = {
     val first = slice * Building.SliceWords
     val part = new Array[Long](Building.SliceWords.min(words - first))
-    for (batch <- batches; at <- batch.indices) BlockBloom.mark(part, BlockBloom.block(words, batch(at)) - first, batch(at))
+    for (batch <- batches; at <- batch.indices)
+      BlockBloom.mark(part, BlockBloom.block(words, batch(at)) - first, batch(at))
     part
   }
 }
 
 object Building {
-  val TooLarge: Outcome = Outcome.passesAll("the filter would be larger than spark.lbf.memory_limit")
+  val TooLarge: Outcome =
+    Outcome.passesAll("the filter would be larger than spark.lbf.memory_limit")
 
   private val MostKeysListed = 1024
   private val SliceWords = 1 << 19 // 4 MB

@@ -7,7 +7,7 @@ import scala.collection.concurrent.TrieMap
 
 import org.apache.spark.lbf.{Address, Desk}
 
-import lbfspark.Keyring
+import lbfspark.crypto.Keyring
 
 /** Names one filter's key without holding it, so it can travel in a task. */
 case class Ticket(server: Address, id: String, salt: Option[String]) {

@@ -8,7 +8,8 @@ import org.apache.spark.unsafe.Platform
 import org.apache.spark.unsafe.array.ByteArrayMethods
 import org.apache.spark.unsafe.types.UTF8String
 
-import lbfspark.{Cmac, Prober}
+import lbfspark.crypto.Cmac
+import lbfspark.file.Prober
 
 object Keys {
 
@@ -39,7 +40,9 @@ object Keys {
  * no class of ours in the loader that compiles it.
  */
 abstract class KeyReader(kinds: Array[DataType])
-    extends LongConsumer with DoubleConsumer with Consumer[AnyRef] {
+    extends LongConsumer
+    with DoubleConsumer
+    with Consumer[AnyRef] {
   protected var column = 0
 
   protected def putLong(value: Long): Unit
@@ -59,7 +62,9 @@ abstract class KeyReader(kinds: Array[DataType])
       case number: Decimal =>
         val kind = kinds(column).asInstanceOf[DecimalType]
         if (kind.scale == 0 && kind.precision <= Decimal.MAX_LONG_DIGITS) putLong(number.toLong)
-        else putBytes(UTF8String.fromBytes(Prober.unscaled(number.toJavaBigDecimal.setScale(kind.scale))))
+        else
+          putBytes(
+            UTF8String.fromBytes(Prober.unscaled(number.toJavaBigDecimal.setScale(kind.scale))))
     }
     column += 1
   }
@@ -86,7 +91,8 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
   private var previousDigest = 0L
 
   private def reserve(bytes: Int): Long = {
-    if (length + bytes > message.length) message = java.util.Arrays.copyOf(message, 2 * (length + bytes))
+    if (length + bytes > message.length)
+      message = java.util.Arrays.copyOf(message, 2 * (length + bytes))
     length += bytes
     Platform.BYTE_ARRAY_OFFSET.toLong + length - bytes
   }
@@ -111,7 +117,12 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
   def digest(): Long = {
     val start = Platform.BYTE_ARRAY_OFFSET
     // Rows of one key often lie together.
-    if (length != previousLength || !ByteArrayMethods.arrayEquals(message, start, previous, start, length)) {
+    if (length != previousLength || !ByteArrayMethods.arrayEquals(
+        message,
+        start,
+        previous,
+        start,
+        length)) {
       prf.ofBytes(message, length)
       if (previous.length < length) previous = new Array[Byte](message.length)
       System.arraycopy(message, 0, previous, 0, length)

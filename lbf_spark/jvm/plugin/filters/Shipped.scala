@@ -4,7 +4,8 @@ import org.apache.spark.SparkContext
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.types.DataType
 
-import lbfspark.{BlockBloom, Cmac, ExactSet}
+import lbfspark.common.Buffers
+import lbfspark.tables.{BlockBloom, ExactSet}
 
 /** One task's view of a filter. `contains()` tests the columns that `reader` was given. */
 trait Membership {
@@ -19,7 +20,11 @@ trait Shipped extends Serializable {
 }
 
 /** With no `filter`, every row passes and `kind` says why. `spans`, if known, hold every key. */
-case class Outcome(kind: String, filter: Option[Shipped] = None, bytes: Long = 0, spans: Seq[(Long, Long)] = Nil)
+case class Outcome(
+    kind: String,
+    filter: Option[Shipped] = None,
+    bytes: Long = 0,
+    spans: Seq[(Long, Long)] = Nil)
 
 object Outcome {
   def passesAll(why: String): Outcome = Outcome(s"passes every row: $why")
@@ -44,18 +49,20 @@ object Table {
 
 case class ExactFilter(bitmaps: Table[Array[Byte]]) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new Membership {
-    private val file = Cmac.littleEndian(bitmaps.value)
+    private val file = Buffers.littleEndian(bitmaps.value)
     private val set = new ExactSet(file)
     override def contains(key: Long): Boolean = set.contains(file, key)
   }
 }
 
 /** `bounds` are the ends of the spans that a scan may skip by, rising; or none. */
-case class KeyedFilter(words: Table[Array[Long]], ticket: Ticket, bounds: Array[Long]) extends Shipped {
+case class KeyedFilter(words: Table[Array[Long]], ticket: Ticket, bounds: Array[Long])
+    extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new Membership {
     private val table = words.value
     override val reader = new KeyDigester(kinds, ticket.redeem())
-    override def contains(key: Long): Boolean = BlockBloom.contains(table, reader.digest(key)) && isInSpan(key)
+    override def contains(key: Long): Boolean =
+      BlockBloom.contains(table, reader.digest(key)) && isInSpan(key)
     override def contains(): Boolean = BlockBloom.contains(table, reader.digest())
   }
 

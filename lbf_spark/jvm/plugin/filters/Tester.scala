@@ -7,14 +7,18 @@ import org.apache.spark.sql.execution.metric.SQLMetric
 import org.apache.spark.sql.types.DataType
 import org.apache.spark.util.TaskCompletionListener
 
-import lbfspark.Cmac
+import lbfspark.crypto.Cmac
 
 /**
  * What a task does with each row's key; the answer is whether the row goes on. One integer goes to
  * `test`. Any other key goes column by column to the reader that `get` gives, and then
  * `getAsBoolean` is asked.
  */
-abstract class KeyTest extends LongPredicate with BooleanSupplier with Supplier[KeyReader] with TaskCompletionListener
+abstract class KeyTest
+    extends LongPredicate
+    with BooleanSupplier
+    with Supplier[KeyReader]
+    with TaskCompletionListener
 
 /** Travels to the executors, and makes each task's test. */
 trait KeyTests extends Supplier[KeyTest] with Serializable {
@@ -28,8 +32,8 @@ trait KeyTests extends Supplier[KeyTest] with Serializable {
 }
 
 /**
- * For how many windows of rows a probe rests. The lengths are a PRF of the partition and a count, so
- * a retried task rests at the same rows, and no crafted pattern of rows can keep it asleep.
+ * For how many windows of rows a probe rests. The lengths are a PRF of the partition and a count,
+ * so a retried task rests at the same rows, and no crafted pattern of rows can keep it asleep.
  */
 final class Rests(key: Array[Byte], partition: Int) {
   private val Shortest = 8
@@ -44,8 +48,11 @@ final class Rests(key: Array[Byte], partition: Int) {
   }
 }
 
-/** Counts rows in plain fields, and with `rests` stops testing for a while when it rejects too few. */
-final class Tester(filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric) extends KeyTest {
+/**
+ * Counts rows in plain fields, and with `rests` stops testing for a while when it rejects too few.
+ */
+final class Tester(filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
+    extends KeyTest {
   private var seen, passed, resting = 0
   private var lastKey = 0L
   private var hasLast, lastAnswer = false
@@ -62,7 +69,8 @@ final class Tester(filter: Membership, rests: Option[Rests], tested: SQLMetric, 
   }
 
   override def getAsBoolean: Boolean =
-    if (isResting) { filter.reader.clear(); true } else counted(filter.contains())
+    if (isResting) { filter.reader.clear(); true }
+    else counted(filter.contains())
 
   private def isResting: Boolean = resting > 0 && { resting -= 1; true }
 
@@ -91,8 +99,17 @@ object Tester {
   private final val MostPassing = 0.9
 }
 
-case class Testers(filter: Shipped, kinds: Array[DataType], resting: Option[Ticket], tested: SQLMetric, kept: SQLMetric)
+case class Testers(
+    filter: Shipped,
+    kinds: Array[DataType],
+    resting: Option[Ticket],
+    tested: SQLMetric,
+    kept: SQLMetric)
     extends KeyTests {
   override protected def open(task: TaskContext): KeyTest =
-    new Tester(filter.open(kinds), resting.map(ticket => new Rests(ticket.redeem(), task.partitionId)), tested, kept)
+    new Tester(
+      filter.open(kinds),
+      resting.map(ticket => new Rests(ticket.redeem(), task.partitionId)),
+      tested,
+      kept)
 }

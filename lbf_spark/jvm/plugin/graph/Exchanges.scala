@@ -19,9 +19,11 @@ object Exchanges {
     strategies.iterator.map(_(join)).find(_.nonEmpty).map(_.head) match {
       case Some(hashed: BroadcastHashJoinExec) if hashed.buildSide == BuildLeft =>
         Seq(Some(Exchange(hashed.leftKeys, isBroadcast = true)), None)
-      case Some(hashed: BroadcastHashJoinExec) => Seq(None, Some(Exchange(hashed.rightKeys, isBroadcast = true)))
+      case Some(hashed: BroadcastHashJoinExec) =>
+        Seq(None, Some(Exchange(hashed.rightKeys, isBroadcast = true)))
       case Some(shuffled: ShuffledJoin) =>
-        Seq(shuffled.leftKeys, shuffled.rightKeys).map(keys => Some(Exchange(keys, isBroadcast = false)))
+        Seq(shuffled.leftKeys, shuffled.rightKeys).map(keys =>
+          Some(Exchange(keys, isBroadcast = false)))
       case _ => Seq(None, None)
     }
   }
@@ -30,7 +32,8 @@ object Exchanges {
 
   /** Whether a place's rows are shuffled on their way into its parent. */
   def isShuffled(place: Place): Boolean = place.parent.map(_.node).exists {
-    case _: Join => place.exchange.exists(needed => !needed.isBroadcast && !isPartitionedBy(place, needed.keys))
+    case _: Join =>
+      place.exchange.exists(needed => !needed.isBroadcast && !isPartitionedBy(place, needed.keys))
     case aggregate: Aggregate => !isPartitionedBy(place, aggregate.groupingExpressions)
     case window: Window => !isPartitionedBy(place, window.partitionSpec)
     case _: Sort | _: RepartitionOperation => true
@@ -38,16 +41,20 @@ object Exchanges {
   }
 
   /** A join's input whose table is laid out so that the join needs no shuffle of it. */
-  def isStoredPartitioned(place: Place): Boolean = Scans.isScan(place.node) && !isBroadcast(place) && !isShuffled(place)
+  def isStoredPartitioned(place: Place): Boolean =
+    Scans.isScan(place.node) && !isBroadcast(place) && !isShuffled(place)
 
   private def isPartitionedBy(place: Place, keys: Seq[Expression]): Boolean = {
     def areKeys(others: Seq[Expression]) =
-      keys.nonEmpty && others.size == keys.size && others.forall(other => keys.exists(_.semanticEquals(other)))
+      keys.nonEmpty && others.size == keys.size && others.forall(other =>
+        keys.exists(_.semanticEquals(other)))
     def isBelow(child: Place, expressions: Seq[NamedExpression]) =
       isPartitionedBy(child, keys.map(Safety.beforeAliases(_, expressions)))
     place.node match {
       case _ if Scans.bucketColumns(place.node).nonEmpty =>
-        Scans.bucketColumns(place.node).toSet == keys.map { case column: Attribute => column.name; case _ => "" }.toSet
+        Scans.bucketColumns(place.node).toSet == keys.map {
+          case column: Attribute => column.name; case _ => ""
+        }.toSet
       case table: DataSourceV2ScanRelation =>
         table.keyGroupedPartitioning.exists(parts => areKeys(parts.flatMap(_.references)))
       case project: Project => isBelow(place.children.head, project.projectList)
@@ -55,11 +62,14 @@ object Exchanges {
       case aggregate: Aggregate =>
         val groups = aggregate.groupingExpressions
         groups.size == keys.size &&
-          keys.map(Safety.beforeAliases(_, aggregate.aggregateExpressions)).forall(key => groups.exists(_.semanticEquals(key)))
+        keys
+          .map(Safety.beforeAliases(_, aggregate.aggregateExpressions))
+          .forall(key => groups.exists(_.semanticEquals(key)))
       case window: Window => areKeys(window.partitionSpec)
       case spread: RepartitionByExpression => areKeys(spread.partitionExpressions)
       case _: Join =>
-        place.children.exists(input => input.exchange.fold(isPartitionedBy(input, keys))(e => !e.isBroadcast && areKeys(e.keys)))
+        place.children.exists(input =>
+          input.exchange.fold(isPartitionedBy(input, keys))(e => !e.isBroadcast && areKeys(e.keys)))
       case _ => false
     }
   }

@@ -5,7 +5,12 @@ import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
 
 /** A safe filter: `join` drops the target's rows whose keys its input `source` lacks. */
-case class Edge(join: Place, source: Place, sourceKeys: Seq[Expression], target: Place, targetKeys: Seq[Expression]) {
+case class Edge(
+    join: Place,
+    source: Place,
+    sourceKeys: Seq[Expression],
+    target: Place,
+    targetKeys: Seq[Expression]) {
 
   /** The steps that the target's rows take, up to the join. */
   def route: List[Place] = target.upTo(join)
@@ -15,8 +20,9 @@ case class Edge(join: Place, source: Place, sourceKeys: Seq[Expression], target:
 case class Refusal(reason: String, isUnsafe: Boolean = false)
 
 /**
- * Finds every filter that a plan's joins allow. From each input that a join may prune, it follows the
- * join's keys down as far as `Safety` permits. Any subset of the edges gives the plain query's rows.
+ * Finds every filter that a plan's joins allow. From each input that a join may prune, it follows
+ * the join's keys down as far as `Safety` permits. Any subset of the edges gives the plain query's
+ * rows.
  */
 final class JoinGraph(plan: LogicalPlan) {
   import JoinGraph._
@@ -31,15 +37,19 @@ final class JoinGraph(plan: LogicalPlan) {
   /** A join's edges, in both directions if it allows both, or else why it has none. */
   def edgesOf(place: Place): Either[Refusal, Seq[Edge]] = {
     val join = place.node.asInstanceOf[Join]
-    val prune = Requested.on(join).map(request => Seq("left", "right").indexOf(request.prune)).filter(_ >= 0)
+    val prune =
+      Requested.on(join).map(request => Seq("left", "right").indexOf(request.prune)).filter(_ >= 0)
     val sides = Safety.prunable(join.joinType).filter(side => prune.forall(_ == side))
     val equalities = Safety.equalities(join)
-    val pairs = equalities.filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
+    val pairs =
+      equalities.filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
     if (sides.isEmpty) unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows.")
-    else if (equalities.isEmpty) unsafe("The condition has no equality between the two sides to filter on.")
+    else if (equalities.isEmpty)
+      unsafe("The condition has no equality between the two sides to filter on.")
     else if (pairs.isEmpty) {
       val key = equalities.head.find(!Safety.isKey(_)).getOrElse(equalities.head.head)
-      unsafe(s"Keys such as ${Names.keys(Seq(key))} (${key.dataType.simpleString}) are not supported.")
+      unsafe(
+        s"Keys such as ${Names.keys(Seq(key))} (${key.dataType.simpleString}) are not supported.")
     } else if (!Safety.runsOnce(place)) unsafe("It is part of a recursive query.")
     else if (!observations.forall(place.isWithin)) {
       // A filter can empty a stage, and Spark then drops the joins above it with all of their inputs.
@@ -54,9 +64,12 @@ final class JoinGraph(plan: LogicalPlan) {
   /** Why the keys of an edge's source can't be gathered while the query runs, if they can't. */
   def whyNotGathered(edge: Edge): Option[Refusal] = {
     val isAdaptive = SQLConf.get.adaptiveExecutionEnabled
-    if (edge.join.exchanges.forall(_.isEmpty)) Some("Spark neither shuffles nor broadcasts it by its keys.")
-    else if (edge.source.exchange.isEmpty) Some("Spark broadcasts the side that could be filtered, before it reads the other.")
-    else if (Exchanges.isStoredPartitioned(edge.source)) Some("The other side is bucketed by the key, so it has no shuffle to take keys from.")
+    if (edge.join.exchanges.forall(_.isEmpty))
+      Some("Spark neither shuffles nor broadcasts it by its keys.")
+    else if (edge.source.exchange.isEmpty)
+      Some("Spark broadcasts the side that could be filtered, before it reads the other.")
+    else if (Exchanges.isStoredPartitioned(edge.source))
+      Some("The other side is bucketed by the key, so it has no shuffle to take keys from.")
     else if (sharing.twins(edge.source).exists(sharing.feedsPruning)) Some(SparkFilters)
     else if (!isAdaptive && edge.route.exists(Exchanges.isBroadcast)) {
       Some("A broadcast can wait for a filter only with spark.sql.adaptive.enabled.")
@@ -65,7 +78,10 @@ final class JoinGraph(plan: LogicalPlan) {
 
   private def unsafe(reason: String) = Left(Refusal(reason, isUnsafe = true))
 
-  private def toward(join: Place, side: Int, pairs: Seq[Seq[Expression]]): Either[Refusal, Seq[Edge]] = {
+  private def toward(
+      join: Place,
+      side: Int,
+      pairs: Seq[Seq[Expression]]): Either[Refusal, Seq[Edge]] = {
     val keys = pairs.map(pair => Key(atSource = pair(1 - side), here = pair(side)))
     val edges = targetsOf(join, join.children(side), keys).map { case (target, there) =>
       Edge(join, join.children(1 - side), there.map(_.atSource), target, there.map(_.here))
@@ -73,31 +89,44 @@ final class JoinGraph(plan: LogicalPlan) {
     val wanted = edges.filterNot(hasSparksFilter)
     if (wanted.nonEmpty) Right(wanted)
     else if (edges.nonEmpty || sharing.feedsPruning(join)) Left(Refusal(SparkFilters))
-    else Left(Refusal("Spark computes the side that could be filtered once, for this join and for another use."))
+    else
+      Left(Refusal(
+        "Spark computes the side that could be filtered once, for this join and for another use."))
   }
 
-  /** The lowest places where each key can be probed. Where one has to stop, all are probed together. */
+  /**
+   * The lowest places where each key can be probed. Where one has to stop, all are probed together.
+   */
   private def targetsOf(join: Place, place: Place, keys: Seq[Key]): Seq[(Place, Seq[Key])] =
     if (keys.isEmpty || sharing.feedsPruning(place) || sharing.isUsedBeyond(place, join)) Nil
     else {
       val isLast = Scans.isScan(place.node) || sharing.isComputedBeyond(place, join)
-      val steps = for (key <- keys if !isLast; (at, there) <- Safety.below(place.node, key.here) if Safety.cannotFail(there))
-        yield at -> key.copy(here = there)
-      val lower = place.children.indices.map(at => targetsOf(join, place.children(at), steps.filter(_._1 == at).map(_._2)))
-      def holdAll(targets: Seq[(Place, Seq[Key])]) = keys.forall(key => targets.exists(_._2.exists(_.atSource eq key.atSource)))
+      val steps =
+        for (key <- keys if !isLast; (at, there) <- Safety.below(place.node, key.here)
+          if Safety.cannotFail(there))
+          yield at -> key.copy(here = there)
+      val lower = place.children.indices.map(at =>
+        targetsOf(join, place.children(at), steps.filter(_._1 == at).map(_._2)))
+      def holdAll(targets: Seq[(Place, Seq[Key])]) =
+        keys.forall(key => targets.exists(_._2.exists(_.atSource eq key.atSource)))
       // A union's rows come from any one branch.
-      val isCovered = if (place.node.isInstanceOf[Union]) lower.forall(holdAll) else holdAll(lower.flatten)
+      val isCovered =
+        if (place.node.isInstanceOf[Union]) lower.forall(holdAll) else holdAll(lower.flatten)
       lower.flatten ++ Seq(place -> keys).filter(_ => !isCovered && isComputedAnyway(join, place))
     }
 
-  /** Generated code computes a column only once it is needed, so maybe never for a row that a join drops. */
+  /**
+   * Generated code computes a column only once it is needed, so maybe never for a row that a join
+   * drops.
+   */
   private def isComputedAnyway(join: Place, place: Place) =
     place.parent.contains(join) || Scans.isScan(place.node) || place.exchange.nonEmpty
 
   private def hasSparksFilter(edge: Edge): Boolean = {
     val columns = AttributeSet(edge.targetKeys.flatMap(_.references))
     edge.target.node.exists(_.expressions.exists(_.exists {
-      case pruning: DynamicPruningSubquery => pruning.pruningKey.references.exists(columns.contains) && sharing.fires(pruning)
+      case pruning: DynamicPruningSubquery =>
+        pruning.pruningKey.references.exists(columns.contains) && sharing.fires(pruning)
       case bloom: BloomFilterMightContain => bloom.references.exists(columns.contains)
       case _ => false
     }))

@@ -11,7 +11,9 @@ final class Place(val node: LogicalPlan, val parent: Option[Place]) {
   /** The query's own, and not those that make Spark's runtime filters. */
   val subqueries: Seq[Place] = node.expressions
     .filter(e => e.containsPattern(SCALAR_SUBQUERY) && !e.exists(Scans.isRuntimeFilter))
-    .flatMap(_.collect { case inner: ScalarSubquery if !inner.isCorrelated => new Place(inner.plan, None) })
+    .flatMap(_.collect {
+      case inner: ScalarSubquery if !inner.isCorrelated => new Place(inner.plan, None)
+    })
     .toList
 
   lazy val ancestors: List[Place] = parent.toList.flatMap(above => above :: above.ancestors)
@@ -24,7 +26,9 @@ final class Place(val node: LogicalPlan, val parent: Option[Place]) {
 
   /** How this place's rows reach its parent, if that is a join. */
   def exchange: Option[Exchange] =
-    parent.filter(_.node.isInstanceOf[Join]).flatMap(join => join.exchanges(join.children.indexOf(this)))
+    parent
+      .filter(_.node.isInstanceOf[Join])
+      .flatMap(join => join.exchanges(join.children.indexOf(this)))
 
   def upTo(above: Place): List[Place] = this :: ancestors.takeWhile(_ ne above)
   def isWithin(other: Place): Boolean = (this eq other) || ancestors.contains(other)

@@ -1,7 +1,13 @@
 package lbfspark.plugin.graph
 
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{And, Expression, Literal, Predicate, PredicateHelper}
+import org.apache.spark.sql.catalyst.expressions.{
+  And,
+  Expression,
+  Literal,
+  Predicate,
+  PredicateHelper
+}
 import org.apache.spark.sql.catalyst.expressions.codegen.{CodegenContext, ExprCode}
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, Join, LogicalPlan}
 import org.apache.spark.sql.catalyst.trees.TreeNodeTag
@@ -23,15 +29,19 @@ case class Requested(children: Seq[Expression], force: Boolean, prune: String) e
 object Requested extends PredicateHelper {
   private val tag = TreeNodeTag[Requested]("lbf_request")
 
-  def isIn(node: LogicalPlan): Boolean = node.expressions.exists(_.exists(_.isInstanceOf[Requested]))
+  def isIn(node: LogicalPlan): Boolean =
+    node.expressions.exists(_.exists(_.isInstanceOf[Requested]))
 
   /** The request for a join of an `unmarked` plan. */
   def on(join: LogicalPlan): Option[Requested] = join.getTagValue(tag)
 
-  /** Moves each request from its join's condition to a tag. Spark may have inferred copies of it. */
+  /**
+   * Moves each request from its join's condition to a tag. Spark may have inferred copies of it.
+   */
   def unmarked(plan: LogicalPlan): LogicalPlan = plan.transformUpWithSubqueries {
     case join: Join if isIn(join) =>
-      val (requests, rest) = splitConjunctivePredicates(join.condition.get).partition(_.isInstanceOf[Requested])
+      val (requests, rest) =
+        splitConjunctivePredicates(join.condition.get).partition(_.isInstanceOf[Requested])
       val clean = join.copy(condition = rest.reduceOption(And))
       requests.collectFirst { case request: Requested => clean.setTagValue(tag, request) }
       clean
@@ -44,7 +54,8 @@ object Requested extends PredicateHelper {
     case join: Join =>
       val read = join.condition.toSeq.flatMap(_.references)
       val columns = join.children.flatMap(_.output.find(a => read.exists(_.exprId == a.exprId)))
-      val marked = join.copy(condition = join.condition.map(And(_, Requested(columns, force, prune))))
+      val marked =
+        join.copy(condition = join.condition.map(And(_, Requested(columns, force, prune))))
       marked.copyTagsFrom(join)
       if (columns.size == 2) marked else join
     case _ => plan.mapChildren(mark(_, force, prune))

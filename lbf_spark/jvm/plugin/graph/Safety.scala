@@ -13,11 +13,18 @@ import lbfspark.plugin.filters.Keys
 
 /** What may be filtered. Each answer is an allow-list: a node that is not named here is refused. */
 object Safety extends PredicateHelper {
-  private val pureNames = Source.fromInputStream(getClass.getResourceAsStream("/lbfspark/pure-functions.txt"), "UTF-8")
-    .getLines().filterNot(_.startsWith("#")).flatMap(_.split(' ')).toSet
+  private val pureNames = Source
+    .fromInputStream(getClass.getResourceAsStream("/lbfspark/pure-functions.txt"), "UTF-8")
+    .getLines()
+    .filterNot(_.startsWith("#"))
+    .flatMap(_.split(' '))
+    .toSet
   private val pureHelpers = Set("CharVarcharCodegenUtils", "Contains", "StartsWith", "EndsWith")
   private val writes = Set(
-    "InsertIntoHadoopFsRelationCommand", "AppendData", "OverwriteByExpression", "OverwritePartitionsDynamic")
+    "InsertIntoHadoopFsRelationCommand",
+    "AppendData",
+    "OverwriteByExpression",
+    "OverwritePartitionsDynamic")
 
   /** A stream's sides grow, and MERGE and its kin need their unmatched rows. */
   def allowsQuery(plan: LogicalPlan): Boolean =
@@ -34,44 +41,61 @@ object Safety extends PredicateHelper {
     case _ => Nil
   }
 
-  /** Left and right operands. NOT IN's `a = b OR isnull(a = b)` is no equality, and needs its NULLs. */
+  /**
+   * Left and right operands. NOT IN's `a = b OR isnull(a = b)` is no equality, and needs its NULLs.
+   */
   def equalities(join: Join): Seq[Seq[Expression]] =
-    join.condition.toSeq.flatMap(splitConjunctivePredicates).collect {
-      case equal @ (_: EqualTo | _: EqualNullSafe) => Seq(equal.children, equal.children.reverse)
-    }.flatten.filter(_.zip(join.children).forall { case (key, side) => reads(key, side) })
+    join.condition.toSeq
+      .flatMap(splitConjunctivePredicates)
+      .collect { case equal @ (_: EqualTo | _: EqualNullSafe) =>
+        Seq(equal.children, equal.children.reverse)
+      }
+      .flatten
+      .filter(_.zip(join.children).forall { case (key, side) => reads(key, side) })
 
   /** A key is evaluated once for the filter and once for the join, and both must get one value. */
   def isKey(key: Expression): Boolean = Keys.supports(key.dataType) && !key.exists {
     case call: StaticInvoke => !pureHelpers(call.staticObject.getSimpleName.stripSuffix("$"))
-    case other => !(isBuiltIn(other) && pureNames(other.prettyName.toLowerCase(java.util.Locale.ROOT)))
+    case other =>
+      !(isBuiltIn(other) && pureNames(other.prettyName.toLowerCase(java.util.Locale.ROOT)))
   }
 
   /** Only such a key may be evaluated on rows that the plain query drops before its join. */
   def cannotFail(key: Expression): Boolean = !key.exists {
-    case _: Attribute | _: Literal | _: Coalesce | _: KnownFloatingPointNormalized | _: NormalizeNaNAndZero => false
+    case _: Attribute | _: Literal | _: Coalesce | _: KnownFloatingPointNormalized |
+        _: NormalizeNaNAndZero =>
+      false
     case _: Upper | _: Lower | _: StringTrim | _: Substring | _: XxHash64 | _: Murmur3Hash => false
-    case cast: Cast => !(widens(cast.child.dataType, cast.dataType) || Keys.isInteger(cast.child.dataType) && cast.dataType == StringType)
+    case cast: Cast =>
+      !(widens(cast.child.dataType, cast.dataType) || Keys.isInteger(
+        cast.child.dataType) && cast.dataType == StringType)
     case _ => true
   }
 
   def widens(from: DataType, to: DataType): Boolean =
     Seq(ByteType, ShortType, IntegerType, LongType).dropWhile(_ != from).contains(to)
 
-  def beforeAliases(key: Expression, named: Seq[NamedExpression]): Expression = replaceAlias(key, getAliasMap(named))
+  def beforeAliases(key: Expression, named: Seq[NamedExpression]): Expression =
+    replaceAlias(key, getAliasMap(named))
 
   private def isBuiltIn(e: Expression) =
-    e.getClass.getName.startsWith("org.apache.spark.sql.catalyst.") && !e.isInstanceOf[UserDefinedExpression]
+    e.getClass.getName.startsWith("org.apache.spark.sql.catalyst.") && !e
+      .isInstanceOf[UserDefinedExpression]
 
   /**
    * The children in which `key` can be followed, and what it is called there. Dropping a value's
    * rows in such a child changes nothing but that value's rows here.
    */
   def below(node: LogicalPlan, key: Expression): Seq[(Int, Expression)] = (node match {
-    case _ if !node.expressions.forall(e => e.deterministic && !e.exists(_.isInstanceOf[RaiseError])) => Nil
+    case _
+        if !node.expressions.forall(e =>
+          e.deterministic && !e.exists(_.isInstanceOf[RaiseError])) =>
+      Nil
     case project: Project => Seq(0 -> beforeAliases(key, project.projectList))
     case _: Filter | _: Sort | _: RepartitionByExpression => Seq(0 -> key)
     case aggregate: Aggregate =>
-      Seq(0 -> beforeAliases(key, aggregate.aggregateExpressions)).filter(to => isPerGroup(to._2, aggregate.groupingExpressions))
+      Seq(0 -> beforeAliases(key, aggregate.aggregateExpressions)).filter(to =>
+        isPerGroup(to._2, aggregate.groupingExpressions))
     case window: Window if isPerGroup(key, window.partitionSpec) => Seq(0 -> key)
     case union: Union =>
       union.children.zipWithIndex.map { case (child, at) =>
@@ -91,19 +115,28 @@ object Safety extends PredicateHelper {
         (at -> key) +: twin.map(pair => (1 - at) -> pair(1 - at)).toSeq
       }
     case _ => Nil
-  }).filter { case (at, there) => isKey(there) && there.dataType == key.dataType && reads(there, node.children(at)) }
+  }).filter { case (at, there) =>
+    isKey(there) && there.dataType == key.dataType && reads(there, node.children(at))
+  }
 
-  /** Above these, letting only some of a key's rows through makes no row that the plain query lacks. */
+  /**
+   * Above these, letting only some of a key's rows through makes no row that the plain query lacks.
+   */
   def toleratesPartialKeys(node: LogicalPlan): Boolean = node match {
     case join: Join => join.joinType.isInstanceOf[InnerLike] || join.joinType == LeftSemi
     case _: Project | _: Filter | _: Sort | _: RepartitionByExpression | _: Union => true
     case _ => false
   }
 
-  /** A group can hold values that differ, such as 0.0 and -0.0, and a function could tell them apart. */
-  private def isPerGroup(key: Expression, groups: Seq[Expression]) = key.references.forall { column =>
-    val isExact = Keys.supports(column.dataType) && column.dataType != FloatType && column.dataType != DoubleType
-    groups.exists(_.semanticEquals(column)) && (isExact || key.semanticEquals(column))
+  /**
+   * A group can hold values that differ, such as 0.0 and -0.0, and a function could tell them
+   * apart.
+   */
+  private def isPerGroup(key: Expression, groups: Seq[Expression]) = key.references.forall {
+    column =>
+      val isExact = Keys.supports(
+        column.dataType) && column.dataType != FloatType && column.dataType != DoubleType
+      groups.exists(_.semanticEquals(column)) && (isExact || key.semanticEquals(column))
   }
 
   private def reads(key: Expression, plan: LogicalPlan) =

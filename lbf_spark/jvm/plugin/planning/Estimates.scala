@@ -24,32 +24,40 @@ object Estimates {
   /** Before any predicate. */
   def rows(plan: LogicalPlan): Double = plan match {
     case _: Union => plan.children.map(rows).sum
-    case aggregate: Aggregate => if (aggregate.groupingExpressions.isEmpty) 1 else rows(aggregate.child) / RowsPerGroup
-    case join: Join if !join.joinType.isInstanceOf[InnerLike] && join.output == join.left.output => rows(join.left)
+    case aggregate: Aggregate =>
+      if (aggregate.groupingExpressions.isEmpty) 1 else rows(aggregate.child) / RowsPerGroup
+    case join: Join if !join.joinType.isInstanceOf[InnerLike] && join.output == join.left.output =>
+      rows(join.left)
     case _ if plan.children.nonEmpty => plan.children.map(rows).max
     case _ => plan.stats.rowCount.map(_.toDouble).getOrElse(rowsBySize(plan))
   }
 
   private def rowsBySize(leaf: LogicalPlan): Double = {
     val bytes = leaf.stats.sizeInBytes.toDouble
-    if (bytes >= SQLConf.get.defaultSizeInBytes) { if (Scans.isDatabase(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource }
-    else Scans.files(leaf).fold(bytes / width(leaf)) { files =>
-      bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(files)) ColumnarCompression else 1)
-    }
+    if (bytes >= SQLConf.get.defaultSizeInBytes) {
+      if (Scans.isDatabase(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
+    } else
+      Scans.files(leaf).fold(bytes / width(leaf)) { files =>
+        bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(files))
+                                                         ColumnarCompression
+                                                       else 1)
+      }
   }
 
   /** The share of `rows` that the plan's own predicates, samples and limits keep. */
   def kept(plan: LogicalPlan): Double = plan match {
     case filter: Filter => share(filter.condition) * kept(filter.child)
     case sample: Sample => (sample.upperBound - sample.lowerBound).min(1) * kept(sample.child)
-    case limit: GlobalLimit => limit.maxRows.fold(1.0)(_ / rows(limit).max(1)).min(kept(limit.child))
+    case limit: GlobalLimit =>
+      limit.maxRows.fold(1.0)(_ / rows(limit).max(1)).min(kept(limit.child))
     case _: Union => plan.children.map(kept).max
-    case join: Join => join.joinType match {
-      case _: InnerLike | LeftSemi => kept(join.left) * kept(join.right)
-      case LeftAnti => kept(join.left) * Negation
-      case RightOuter => kept(join.right)
-      case _ => kept(join.left)
-    }
+    case join: Join =>
+      join.joinType match {
+        case _: InnerLike | LeftSemi => kept(join.left) * kept(join.right)
+        case LeftAnti => kept(join.left) * Negation
+        case RightOuter => kept(join.right)
+        case _ => kept(join.left)
+      }
     case _ => plan.children.map(kept).product
   }
 
@@ -60,7 +68,8 @@ object Estimates {
     case Not(inner) => (1 - share(inner)).max(Negation)
     case _: EqualTo | _: EqualNullSafe | _: StringPredicate | _: Like | _: IsNull => Equality
     case _: In | _: InSet => Membership
-    case compared: BinaryComparison if compared.children.forall(_.references.nonEmpty) => TwoColumnsCompared
+    case compared: BinaryComparison if compared.children.forall(_.references.nonEmpty) =>
+      TwoColumnsCompared
     case _ => AnyOther
   }
 

@@ -2,7 +2,12 @@ package lbfspark.plugin.planning
 
 import scala.collection.mutable
 
-import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeMap, Expression, ScalarSubquery}
+import org.apache.spark.sql.catalyst.expressions.{
+  Attribute,
+  AttributeMap,
+  Expression,
+  ScalarSubquery
+}
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Project, Window}
 import org.apache.spark.sql.internal.SQLConf
 
@@ -12,8 +17,9 @@ import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
 
 /**
- * Writes the chosen filters into the plan: a `Probe` on each target, and on its source a `Gather`, or
- * for a stored filter a `Check`. Parts of the plan that were equal stay equal, so Spark still runs them once.
+ * Writes the chosen filters into the plan: a `Probe` on each target, and on its source a `Gather`,
+ * or for a stored filter a `Check`. Parts of the plan that were equal stay equal, so Spark still
+ * runs them once.
  */
 final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Settings) {
   private val (stored, gathered) = transfers.partition(_.stored.found.nonEmpty)
@@ -27,18 +33,23 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private def shape(edge: Edge) =
     (graph.sharing.twins(edge.source).head, graph.sharing.normalised(edge.sourceKeys, edge.source))
 
-  private val gatherings = gathered.groupBy(transfer => shape(transfer.edge)).map { case (shape, all) =>
-    val kinds = all.head.edge.sourceKeys.map(_.dataType).toArray
-    val building = Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes)
-    val targetRows = all.map(transfer => Estimates.rows(transfer.edge.target.node)).sum
-    val mostKeys = if (all.exists(_.isForced)) Long.MaxValue else (Placement.EstimateSlack * targetRows).toLong
-    shape -> new Gathering(building, settings.keysOnDriver, mostKeys)
-  }
+  private val gatherings =
+    gathered.groupBy(transfer => shape(transfer.edge)).map { case (shape, all) =>
+      val kinds = all.head.edge.sourceKeys.map(_.dataType).toArray
+      val building = Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes)
+      val targetRows = all.map(transfer => Estimates.rows(transfer.edge.target.node)).sum
+      val mostKeys =
+        if (all.exists(_.isForced)) Long.MaxValue else (Placement.EstimateSlack * targetRows).toLong
+      shape -> new Gathering(building, settings.keysOnDriver, mostKeys)
+    }
 
   // For each place that shares a source's exchange, one edge of each gathering
   private val bySource: Map[Place, Seq[Edge]] = {
-    val edges = gathered.map(_.edge).groupBy(shape).values.map(_.head).toSeq.sortBy(_.sourceKeys.toString)
-    edges.flatMap(edge => graph.sharing.twins(edge.source).map(_ -> edge)).groupBy(_._1).map { case (place, all) => place -> all.map(_._2) }
+    val edges =
+      gathered.map(_.edge).groupBy(shape).values.map(_.head).toSeq.sortBy(_.sourceKeys.toString)
+    edges.flatMap(edge => graph.sharing.twins(edge.source).map(_ -> edge)).groupBy(_._1).map {
+      case (place, all) => place -> all.map(_._2)
+    }
   }
 
   def result: LogicalPlan = render(graph.root)
@@ -48,7 +59,8 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val ordered = if (needsSourcesFirst(place)) SourcesFirst(node) else node
     val (probes, checks) = (byTarget.getOrElse(place, Nil), byStoredSource.getOrElse(place, Nil))
     val narrow = if (probes.isEmpty && checks.isEmpty) ordered else narrowed(place, ordered)
-    val probed = probes.sortBy(_.passing).foldLeft(narrow)((child, transfer) => probe(transfer, child))
+    val probed =
+      probes.sortBy(_.passing).foldLeft(narrow)((child, transfer) => probe(transfer, child))
     val checked = checks.map(_.stored.found.get).distinct.foldLeft(probed) { (child, found) =>
       Check(found.scanKeys, found.supply, isShuffled(place), child)
     }
@@ -57,23 +69,37 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
 
   private def withSubqueries(place: Place, node: LogicalPlan): LogicalPlan =
     if (place.subqueries.isEmpty) node
-    else node.transformExpressions {
-      case inner: ScalarSubquery => place.subqueries.find(_.node eq inner.plan).fold(inner)(own => inner.withNewPlan(render(own)))
+    else
+      node.transformExpressions { case inner: ScalarSubquery =>
+        place.subqueries
+          .find(_.node eq inner.plan)
+          .fold(inner)(own => inner.withNewPlan(render(own)))
+      }
+
+  /**
+   * A broadcast starts by itself as soon as it is prepared, so the joins inside one need their own.
+   */
+  private def needsSourcesFirst(join: Place) =
+    !SQLConf.get.adaptiveExecutionEnabled && gatheringJoins(join) &&
+      !(join :: join.ancestors)
+        .takeWhile(!Exchanges.isBroadcast(_))
+        .flatMap(_.parent)
+        .exists(gatheringJoins)
+
+  /**
+   * Spark reads only the columns of the projection right above a scan, and no rule runs after this
+   * one.
+   */
+  private def narrowed(place: Place, node: LogicalPlan): LogicalPlan =
+    place.parent.map(_.node) match {
+      case Some(above: Project) if !node.outputSet.subsetOf(above.references) =>
+        Project(node.output.filter(above.references.contains), node)
+      case _ => node
     }
 
-  /** A broadcast starts by itself as soon as it is prepared, so the joins inside one need their own. */
-  private def needsSourcesFirst(join: Place) = !SQLConf.get.adaptiveExecutionEnabled && gatheringJoins(join) &&
-    !(join :: join.ancestors).takeWhile(!Exchanges.isBroadcast(_)).flatMap(_.parent).exists(gatheringJoins)
-
-  /** Spark reads only the columns of the projection right above a scan, and no rule runs after this one. */
-  private def narrowed(place: Place, node: LogicalPlan): LogicalPlan = place.parent.map(_.node) match {
-    case Some(above: Project) if !node.outputSet.subsetOf(above.references) =>
-      Project(node.output.filter(above.references.contains), node)
-    case _ => node
-  }
-
   private def isShuffled(place: Place): Boolean =
-    Exchanges.isShuffled(place) || place.parent.exists(above => above.node.isInstanceOf[Project] && isShuffled(above))
+    Exchanges.isShuffled(place) || place.parent.exists(above =>
+      above.node.isInstanceOf[Project] && isShuffled(above))
 
   private def gather(place: Place, edges: Seq[Edge], child: LogicalPlan): Gather = {
     val keys = edges.map { edge =>
@@ -96,12 +122,16 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     Probe(keys, supply, effort(transfer), isShuffled(edge.target), label(transfer), child)
   }
 
-  /** Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the same ones. */
+  /**
+   * Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the
+   * same ones.
+   */
   private def effort(transfer: Transfer): Effort = {
     val edge = transfer.edge
     if (transfer.isForced) Effort.EveryRow
     else if (Placement.isRightBelowItsJoin(edge)) Effort.NoRow
-    else if (edge.route.tail.forall(step => Safety.toleratesPartialKeys(step.node)) && Scans.hasFixedOrder(edge.target.node)) Effort.WhileItPays
+    else if (edge.route.tail.forall(step => Safety.toleratesPartialKeys(step.node)) && Scans
+        .hasFixedOrder(edge.target.node)) Effort.WhileItPays
     else Effort.EveryRow
   }
 
@@ -109,10 +139,23 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val edge = transfer.edge
     val top = (edge.join :: edge.join.ancestors).filter(filteringJoins).last
     // Projections come and go with the columns that an action reads.
-    def path(place: Place) = place.upTo(top).collect { case step if step.parent.exists(_.children.size > 1) => step.parent.get.children.indexOf(step) }
-    val signature = (signatures.getOrElseUpdate(top, Signature.of(top.node)), path(edge.source), path(edge.target))
-    val source = transfer.stored.found.fold(Names.owner(edge.source.node, edge.sourceKeys.headOption))(found => Names.tables(found.scan.node))
-    Label(source, Names.keys(edge.sourceKeys), Names.tables(edge.target.node), Names.keys(edge.targetKeys), transfer.stored.note, signature)
+    def path(place: Place) = place.upTo(top).collect {
+      case step if step.parent.exists(_.children.size > 1) => step.parent.get.children.indexOf(step)
+    }
+    val signature = (
+      signatures.getOrElseUpdate(top, Signature.of(top.node)),
+      path(edge.source),
+      path(edge.target))
+    val source =
+      transfer.stored.found.fold(Names.owner(edge.source.node, edge.sourceKeys.headOption))(found =>
+        Names.tables(found.scan.node))
+    Label(
+      source,
+      Names.keys(edge.sourceKeys),
+      Names.tables(edge.target.node),
+      Names.keys(edge.targetKeys),
+      transfer.stored.note,
+      signature)
   }
 }
 

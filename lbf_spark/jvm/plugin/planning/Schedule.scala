@@ -7,7 +7,8 @@ import lbfspark.plugin.stored.Lookup
 
 /**
  * An edge with its prospects. `passing` is the share of the target that should pass, and `gain` the
- * nanoseconds that it should save. `feeders` are the filters of higher joins that narrow its source.
+ * nanoseconds that it should save. `feeders` are the filters of higher joins that narrow its
+ * source.
  */
 final class Transfer(
     val edge: Edge,
@@ -23,24 +24,24 @@ final class Transfer(
 }
 
 /**
- * Chooses among safe edges. It goes from the top join down, and gives each join one direction: one input
- * runs first, and its keys filter the other. So no two stages ever wait for each other. A filter is kept
- * if it should pay, or if it narrows the source of one that should.
+ * Chooses among safe edges. It goes from the top join down, and gives each join one direction: one
+ * input runs first, and its keys filter the other. So no two stages ever wait for each other. A
+ * filter is kept if it should pay, or if it narrows the source of one that should.
  */
 final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Lookup) {
   private val MostPerTarget = 4
   private val MostRowsPerKey = 10.0
   // The share that passes when no predicate tells. A whole table mostly holds every key that refers to it,
-  private val UnknownShare = 0.8
+  private val UnknownShare = 0.9
   private val PickedShare = 0.3 // unless the user picked this join, or stored a filter for it.
 
   // For each place, the filters chosen so far at or below it
   private val received = mutable.Map[Place, List[Transfer]]().withDefaultValue(Nil)
 
   private val candidates: Seq[(Place, Either[Refusal, Seq[Transfer]])] =
-    graph.joins.filter(join => settings.enabled || Requested.on(join.node).nonEmpty).toList.map { join =>
+    graph.joins.filter(isWanted).toList.map { join =>
       val chosen = graph.edgesOf(join).flatMap(choose)
-      for (transfer <- chosen.getOrElse(Nil); place <- transfer.edge.route) received(place) ::= transfer
+      chosen.getOrElse(Nil).foreach(note)
       join -> chosen
     }
 
@@ -53,23 +54,39 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
   /** For each join that was considered, why it has no filter; or None. */
   def verdicts: Seq[(Place, Option[Refusal])] = {
     val filtered = transfers.map(_.edge.join).toSet
-    candidates.map { case (join, chosen) =>
-      join -> (if (filtered(join)) None else Some(chosen.fold(identity, unused => whyNoGain(unused.map(_.edge)))))
+    candidates.map {
+      case (join, _) if filtered(join) => join -> None
+      case (join, Left(refusal)) => join -> Some(refusal)
+      case (join, Right(unused)) => join -> Some(whyNoGain(unused.map(_.edge)))
     }
   }
 
+  private def isWanted(join: Place) = settings.enabled || Requested.on(join.node).nonEmpty
+
+  private def note(transfer: Transfer): Unit =
+    transfer.edge.route.foreach(place => received(place) ::= transfer)
+
   private def choose(edges: Seq[Edge]): Either[Refusal, Seq[Transfer]] = {
     val usable = edges.map(edge => edge -> lookUp(edge)).collect {
-      case (edge, stored) if stored.found.nonEmpty || graph.whyNotGathered(edge).isEmpty => assess(edge, stored)
+      case (edge, stored) if stored.found.nonEmpty || graph.whyNotGathered(edge).isEmpty =>
+        assess(edge, stored)
     }
-    val directions = usable.map(_.edge.source).distinct.map(source => usable.filter(_.edge.source eq source))
+    val directions =
+      usable.map(_.edge.source).distinct.map(source => usable.filter(_.edge.source eq source))
     if (directions.isEmpty) Left(graph.whyNotGathered(edges.head).get)
     else {
-      val best = directions.minBy(each => (-each.map(_.gain.max(0)).sum, !each.exists(_.stored.found.nonEmpty), rows(each.head.edge.source)))
-      val useful = best.filter(each => each.pays || isWorthPassingOn(each))
+      val best = directions.minBy(rank)
+      val useful = best
+        .filter(each => each.pays || isWorthPassingOn(each))
         .filter(each => each.isForced || received(each.edge.target).count(_.pays) < MostPerTarget)
       if (useful.nonEmpty) Right(useful) else Left(whyNoGain(best.map(_.edge)))
     }
+  }
+
+  /** The most gain comes first; then a stored filter; then the smaller source. */
+  private def rank(direction: Seq[Transfer]) = {
+    val gain = direction.map(_.gain.max(0)).sum
+    (-gain, !direction.exists(_.stored.found.nonEmpty), rows(direction.head.edge.source))
   }
 
   private def isWorthPassingOn(transfer: Transfer) = transfer.passing < UnknownShare
@@ -79,8 +96,12 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
     val isStored = stored.found.nonEmpty
     // A filter that has reached the target by another way tells it nothing new.
     val known = received(edge.target).map(_.edge.source).toSet
-    val feeders = if (isStored) Nil else received(edge.source).filterNot(feeder => known(feeder.edge.source))
-    val passing = passingShare(edge, Estimates.kept(edge.source.node) * share(feeders), request.nonEmpty || stored.note.nonEmpty)
+    val feeders =
+      if (isStored) Nil else received(edge.source).filterNot(feeder => known(feeder.edge.source))
+    val passing = passingShare(
+      edge,
+      Estimates.kept(edge.source.node) * share(feeders),
+      request.nonEmpty || stored.note.nonEmpty)
     // What reached the source from a higher join would else drop the target's rows only there.
     val last = (edge.join +: feeders.flatMap(_.chain).map(_.edge.join)).minBy(_.ancestors.size)
     val perRow = Costs.savedPerRow(edge, last)
@@ -94,25 +115,26 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
     val rowsPerKey = Estimates.rows(edge.source.node) / Estimates.rows(edge.target.node).max(1)
     // A key survives if any one of its rows does.
     val byPredicates = 1 - math.pow(1 - sourceKept, rowsPerKey.max(1).min(MostRowsPerKey))
-    if (rowsPerKey > 1) byPredicates else byPredicates.min(if (isPicked) PickedShare else UnknownShare)
+    if (rowsPerKey > 1) byPredicates
+    else byPredicates.min(if (isPicked) PickedShare else UnknownShare)
   }
 
   /** Filters from one source count once, however many tables they reach. */
   private def share(filters: Seq[Transfer]): Double =
     filters.groupBy(_.edge.source).values.map(_.map(_.passing).min).filter(_ < UnknownShare).product
 
-  private def rows(place: Place): Double = Estimates.rows(place.node) * Estimates.kept(place.node) * share(received(place))
+  private def rows(place: Place): Double =
+    Estimates.rows(place.node) * Estimates.kept(place.node) * share(received(place))
 
   private def whyNoGain(edges: Seq[Edge]): Refusal = {
     val edge = edges.maxBy(edge => Estimates.rows(edge.target.node))
     val (source, target) = (Estimates.rows(edge.source.node), Estimates.rows(edge.target.node))
     val name = Names.tables(edge.target.node)
-    Refusal(
-      if (Costs.savedPerRow(edge, edge.join) > 0) {
-        val cause = if (source > target) "the other side has more" else "too few to repay a filter"
-        f"$name has about $target%,.0f rows, and $cause. spark.lbf.force=true filters it anyway."
-      } else if (Exchanges.isBroadcast(edge.source)) {
-        s"Spark broadcasts this join, so nothing is shuffled, and the reader of $name can't skip by this key."
-      } else s"$name is already partitioned by the key, so it is not shuffled.")
+    if (Costs.savedPerRow(edge, edge.join) > 0) {
+      val cause = if (source > target) "the other side has more" else "too few to repay a filter"
+      Refusal(f"$name has about $target%,.0f rows, and $cause. spark.lbf.force=true overrules this.")
+    } else if (Exchanges.isBroadcast(edge.source)) {
+      Refusal(s"Spark broadcasts this join, and the reader of $name can't skip by this key.")
+    } else Refusal(s"$name is already partitioned by the key, so it is not shuffled.")
   }
 }

@@ -27,8 +27,13 @@ final class Settings(conf: SQLConf) {
   /** The size of one filter. Past Spark's own limits the query would fail. */
   def filterBytes: Long = {
     val results = SparkEnv.get.conf.getSizeAsBytes("spark.driver.maxResultSize", "1g")
-    val wanted = JavaUtils.byteStringAsBytes(get("memory_limit").getOrElse("256m").replaceAll("[ iI]", ""))
-    Seq(wanted, 1L << 30, Runtime.getRuntime.maxMemory / 8, if (results > 0) results / 2 else wanted).min
+    val wanted =
+      JavaUtils.byteStringAsBytes(get("memory_limit").getOrElse("256m").replaceAll("[ iI]", ""))
+    Seq(
+      wanted,
+      1L << 30,
+      Runtime.getRuntime.maxMemory / 8,
+      if (results > 0) results / 2 else wanted).min
   }
 
   /** A filter of more keys is made on executors. A query can gather for several filters at once. */
@@ -40,9 +45,13 @@ final class Settings(conf: SQLConf) {
 
   /** A message for each `spark.lbf.*` property that nothing reads. */
   def misspellings: Seq[String] = conf.getAllConfs.keys.toSeq.sorted.collect {
-    case key if key.startsWith("spark.lbf.") && !Settings.Names(key.stripPrefix("spark.lbf.").takeWhile(_ != '.')) =>
+    case key
+        if key.startsWith("spark.lbf.") && !Settings.Names(
+          key.stripPrefix("spark.lbf.").takeWhile(_ != '.')) =>
       val written = UTF8String.fromString(key)
-      val nearest = Settings.Names.map(name => s"spark.lbf.$name").minBy(UTF8String.fromString(_).levenshteinDistance(written))
+      val nearest = Settings.Names
+        .map(name => s"spark.lbf.$name")
+        .minBy(UTF8String.fromString(_).levenshteinDistance(written))
       s"$key is not a setting of lbf-spark: did you mean $nearest?"
   }
 
@@ -51,7 +60,8 @@ final class Settings(conf: SQLConf) {
 
 object Settings {
   // The second set is read by Python alone.
-  private val Names = Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
-    Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
+  private val Names =
+    Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
+      Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
   private val reported = TrieMap[String, Unit]()
 }

@@ -17,10 +17,18 @@ object Report {
   /** On each join that the rule looked at: why it has no filter, or None if it has one. */
   val verdict: TreeNodeTag[Option[Refusal]] = TreeNodeTag("lbf_verdict")
 
-  private val CachedEarlier = Refusal("It was cached while the plugin was off: unpersist it and cache it again.")
+  private val CachedEarlier = Refusal(
+    "It was cached while the plugin was off: unpersist it and cache it again.")
 
-  /** Optimises a copy, since a DataFrame keeps the first plan that it is asked for. No command is run. */
-  def json(session: SparkSession, analyzed: LogicalPlan, isEnabled: Boolean, warnings: Seq[String]): String = {
+  /**
+   * Optimises a copy, since a DataFrame keeps the first plan that it is asked for. No command is
+   * run.
+   */
+  def json(
+      session: SparkSession,
+      analyzed: LogicalPlan,
+      isEnabled: Boolean,
+      warnings: Seq[String]): String = {
     val root = new ObjectMapper().createObjectNode().put("enabled", isEnabled)
     val (filters, joins) = (root.putArray("filters"), root.putArray("joins"))
     warnings.foldLeft(root.putArray("warnings"))(_ add _)
@@ -37,7 +45,8 @@ object Report {
 
     def addJoin(join: Join, refusal: Option[Refusal]): Unit = {
       val pairs = Safety.equalities(join)
-      val Seq(left, right) = Seq(0, 1).map(side => Names.owner(join.children(side), pairs.headOption.map(_(side))))
+      val Seq(left, right) =
+        Seq(0, 1).map(side => Names.owner(join.children(side), pairs.headOption.map(_(side))))
       val on = pairs.map(_.map(key => Names.keys(Seq(key))).mkString(" = ")).mkString(", ")
       val entry = joins.addObject().put("left", left).put("right", right).put("on", on)
       entry.put("reason", refusal.fold("")(_.reason)).put("is_unsafe", refusal.exists(_.isUnsafe))
@@ -57,7 +66,9 @@ object Report {
       }
     }
 
-    visit(session.sessionState.executePlan(analyzed, CommandExecutionMode.SKIP).optimizedPlan, isCached = false)
+    visit(
+      session.sessionState.executePlan(analyzed, CommandExecutionMode.SKIP).optimizedPlan,
+      isCached = false)
     root.toString
   }
 

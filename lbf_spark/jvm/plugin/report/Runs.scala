@@ -3,8 +3,16 @@ package lbfspark.plugin.report
 import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.execution.metric.SQLMetric
 
-/** A filter, for people. `signature` tells the same filter in another plan of the same DataFrame. */
-case class Label(source: String, sourceKeys: String, target: String, targetKeys: String, note: String, signature: Any) {
+/**
+ * A filter, for people. `signature` tells the same filter in another plan of the same DataFrame.
+ */
+case class Label(
+    source: String,
+    sourceKeys: String,
+    target: String,
+    targetKeys: String,
+    note: String,
+    signature: Any) {
   def text(keys: Seq[Expression]): String = s"lbf_probe(${keys.mkString(", ")}) from $source"
 }
 
@@ -19,7 +27,8 @@ case class Run(kind: String, bytes: Long, ranges: Int, tested: SQLMetric, kept: 
 object Runs {
   private val Remembered = 256
   private val recent = new java.util.LinkedHashMap[Label, Run]() {
-    override def removeEldestEntry(eldest: java.util.Map.Entry[Label, Run]): Boolean = size > Remembered
+    override def removeEldestEntry(eldest: java.util.Map.Entry[Label, Run]): Boolean =
+      size > Remembered
   }
 
   def record(label: Label, run: Run): Unit = synchronized {

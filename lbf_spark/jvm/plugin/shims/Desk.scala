@@ -56,7 +56,8 @@ object Desk {
     override def receiveAndReply(context: RpcCallContext): PartialFunction[Any, Unit] = {
       case (id: String, question) =>
         val desk = desks.get(id).flatMap(held => Option(held.get))
-        context.reply(desk.getOrElse(sys.error("lbf-spark: this task's query has ended")).answer(question))
+        context.reply(
+          desk.getOrElse(sys.error("lbf-spark: this task's query has ended")).answer(question))
     }
   }
 }

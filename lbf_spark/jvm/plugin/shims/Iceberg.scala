@@ -5,7 +5,8 @@ object Iceberg {
 
   /** Each data file with its delete files. Iceberg never writes to a name twice. */
   def files(scan: AnyRef): Seq[Any] = items(call(scan, "tasks")).map { task =>
-    val deletes = items(call(task, "deletes")).map(file => s"${call(file, "path")} ${call(file, "recordCount")}")
+    val deletes = items(call(task, "deletes")).map(file =>
+      s"${call(file, "path")} ${call(file, "recordCount")}")
     (call(call(task, "file"), "path").toString, deletes.sorted)
   }
 
@@ -18,7 +19,8 @@ object Iceberg {
   private def call(target: AnyRef, name: String): AnyRef = {
     val classes = Iterator.iterate[Class[_]](target.getClass)(_.getSuperclass).takeWhile(_ != null)
     val method = (target.getClass.getMethods.iterator ++ classes.flatMap(_.getDeclaredMethods))
-      .find(method => method.getName == name && method.getParameterCount == 0).get
+      .find(method => method.getName == name && method.getParameterCount == 0)
+      .get
     method.setAccessible(true)
     method.invoke(target)
   }

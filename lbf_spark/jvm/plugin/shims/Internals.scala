@@ -21,12 +21,15 @@ object Internals {
     }
   }
 
-  /** A shuffle's rows in at most `tasks` partitions. The query's metrics don't count this reading. */
+  /**
+   * A shuffle's rows in at most `tasks` partitions. The query's metrics don't count this reading.
+   */
   def read(shuffle: ShuffleExchangeExec, tasks: Int): RDD[InternalRow] = {
     val step = (shuffle.numPartitions + tasks - 1) / tasks
     val parts = (0 until shuffle.numPartitions by step)
       .map(first => CoalescedPartitionSpec(first, (first + step).min(shuffle.numPartitions)))
-    val metrics = SQLShuffleReadMetricsReporter.createShuffleReadMetrics(shuffle.session.sparkContext)
+    val metrics =
+      SQLShuffleReadMetricsReporter.createShuffleReadMetrics(shuffle.session.sparkContext)
     new ShuffledRowRDD(shuffle.shuffleDependency, metrics, parts.toArray[ShufflePartitionSpec])
   }
 

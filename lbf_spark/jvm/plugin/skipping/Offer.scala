@@ -14,7 +14,8 @@ case class Offer(column: Attribute, spans: Seq[(Any, Any)]) {
   /** As a balanced tree, since readers recurse on it. */
   private def anyOf[A](isNull: A, between: (Any, Any) => A, or: (A, A) => A): A = {
     def tree(parts: Seq[A]): A =
-      if (parts.size == 1) parts.head else or(tree(parts.take(parts.size / 2)), tree(parts.drop(parts.size / 2)))
+      if (parts.size == 1) parts.head
+      else or(tree(parts.take(parts.size / 2)), tree(parts.drop(parts.size / 2)))
     tree(isNull +: spans.map(between.tupled))
   }
 
@@ -22,7 +23,8 @@ case class Offer(column: Attribute, spans: Seq[(Any, Any)]) {
     def bound(value: Any) = Literal(value, column.dataType)
     anyOf[Expression](
       IsNull(column),
-      (low, high) => And(GreaterThanOrEqual(column, bound(low)), LessThanOrEqual(column, bound(high))),
+      (low, high) =>
+        And(GreaterThanOrEqual(column, bound(low)), LessThanOrEqual(column, bound(high))),
       Or(_, _))
   }
 
@@ -31,7 +33,10 @@ case class Offer(column: Attribute, spans: Seq[(Any, Any)]) {
     def bound(value: Any) = CatalystTypeConverters.convertToScala(value, column.dataType)
     anyOf[sources.Filter](
       sources.IsNull(name),
-      (low, high) => sources.And(sources.GreaterThanOrEqual(name, bound(low)), sources.LessThanOrEqual(name, bound(high))),
+      (low, high) =>
+        sources.And(
+          sources.GreaterThanOrEqual(name, bound(low)),
+          sources.LessThanOrEqual(name, bound(high))),
       sources.Or(_, _))
   }
 }
@@ -44,7 +49,9 @@ object Offer {
 
   /** At most `most` ranges that hold all of `spans`; None if a bound is not safe to compare. */
   def of(column: Attribute, spans: Seq[(Long, Long)], most: Int): Option[Offer] = {
-    val bounds = merged(spans, most).map { case (low, high) => value(low, column.dataType).zip(value(high, column.dataType)).headOption }
+    val bounds = merged(spans, most).map { case (low, high) =>
+      value(low, column.dataType).zip(value(high, column.dataType)).headOption
+    }
     if (bounds.forall(_.nonEmpty)) Some(Offer(column, bounds.flatten)) else None
   }
 
@@ -53,7 +60,9 @@ object Offer {
     val spans = all.toVector
     val byGap = spans.indices.drop(1).sortBy(at => spans(at - 1)._2.toDouble - spans(at)._1)
     val starts = spans.indices.take(1) ++ byGap.take(most - 1).sorted
-    starts.zip(starts.drop(1) :+ spans.size).map { case (first, next) => (spans(first)._1, spans(next - 1)._2) }
+    starts.zip(starts.drop(1) :+ spans.size).map { case (first, next) =>
+      (spans(first)._1, spans(next - 1)._2)
+    }
   }
 
   private def value(key: Long, kind: DataType): Option[Any] = {

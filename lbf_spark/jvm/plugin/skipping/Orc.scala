@@ -13,8 +13,9 @@ import org.apache.spark.sql.types._
 import org.apache.spark.util.SerializableConfiguration
 
 /**
- * ORC converts nearly any stored type to the one asked for, but compares a range with what is stored.
- * So each task looks at its file's schema, and uses the ranges only if the stored type is listed here.
+ * ORC converts nearly any stored type to the one asked for, but compares a range with what is
+ * stored. So each task looks at its file's schema, and uses the ranges only if the stored type is
+ * listed here.
  */
 private[skipping] object Orc {
   // Not timestamps, which are stored as local times, so that two instants of a repeated hour look alike.
@@ -32,7 +33,8 @@ private[skipping] object Orc {
 
   private type Reader = PartitionedFile => Iterator[InternalRow]
 
-  private final class SkippingFormat(@transient private val offers: Seq[Offer]) extends OrcFileFormat {
+  private final class SkippingFormat(@transient private val offers: Seq[Offer])
+      extends OrcFileFormat {
     override def buildReaderWithPartitionValues(
         session: SparkSession,
         dataSchema: StructType,
@@ -42,7 +44,13 @@ private[skipping] object Orc {
         options: Map[String, String],
         hadoopConf: Configuration): Reader = {
       def reader(pushed: Seq[Filter]) = new OrcFileFormat().buildReaderWithPartitionValues(
-        session, dataSchema, partitionSchema, requiredSchema, pushed, options, new Configuration(hadoopConf))
+        session,
+        dataSchema,
+        partitionSchema,
+        requiredSchema,
+        pushed,
+        options,
+        new Configuration(hadoopConf))
       val (whole, ranged) = (reader(filters), reader(filters ++ offers.map(_.sourceFilter)))
       val conf = session.sparkContext.broadcast(new SerializableConfiguration(hadoopConf))
       val columns = offers.map(offer => offer.column.name -> offer.column.dataType).toList
@@ -50,10 +58,15 @@ private[skipping] object Orc {
     }
   }
 
-  private def stores(file: PartitionedFile, conf: Configuration, columns: Seq[(String, DataType)]): Boolean =
+  private def stores(
+      file: PartitionedFile,
+      conf: Configuration,
+      columns: Seq[(String, DataType)]): Boolean =
     !conf.getBoolean("orc.force.positional.evolution", false) && {
       val reader = OrcFile.createReader(file.toPath, OrcFile.readerOptions(conf))
-      val schema = try reader.getSchema finally reader.close()
+      val schema =
+        try reader.getSchema
+        finally reader.close()
       columns.forall { case (name, kind) =>
         val at = schema.getFieldNames.indexOf(name)
         at >= 0 && StoredTypes(kind)(schema.getChildren.get(at).getCategory)

@@ -21,21 +21,23 @@ trait KeyRanges extends SparkPlan {
 
 /**
  * Gives a scan the ranges that a finished filter found, so that it skips the rest unread. A reader
- * compares stored values, and Spark compares converted ones, so each reader's file lists the columns
- * for which the two are known to agree. No other column gets a range.
+ * compares stored values, and Spark compares converted ones, so each reader's file lists the
+ * columns for which the two are known to agree. No other column gets a range.
  */
 object ScanRanges {
 
   /** A guess, for planning. */
-  def mayReach(target: LogicalPlan, keys: Seq[Expression]): Boolean = columnOf(keys).exists { column =>
-    Scans.isDatabase(target) || Scans.files(target).exists(Files.takeRanges(_, column))
+  def mayReach(target: LogicalPlan, keys: Seq[Expression]): Boolean = columnOf(keys).exists {
+    column =>
+      Scans.isDatabase(target) || Scans.files(target).exists(Files.takeRanges(_, column))
   }
 
   /** The scan's rows, if this node or one below it has ranges for it. */
   def narrowed(top: KeyRanges): Option[RDD[InternalRow]] = scanUnder(top).flatMap { scan =>
     val offers = loop(top).collect { case ranges: KeyRanges => ranges.offer }.flatten
     Some(scan).filter(_ => offers.nonEmpty).collect {
-      case files: FileSourceScanExec => Internals.inSession(files.session)(Files.read(files, offers))
+      case files: FileSourceScanExec =>
+        Internals.inSession(files.session)(Files.read(files, offers))
       case table: RowDataSourceScanExec => Jdbc.read(table, offers)
     }
   }
@@ -49,14 +51,17 @@ object ScanRanges {
     }.flatten
   } yield offer
 
-  private def columnOf(keys: Seq[Expression]): Option[Attribute] = Some(keys).collect {
-    case Seq(column: Attribute) if Keys.isInteger(column.dataType) => column
-    case Seq(cast: Cast) if Safety.widens(cast.child.dataType, cast.dataType) => cast.child
-  }.collect { case column: Attribute => column }
+  private def columnOf(keys: Seq[Expression]): Option[Attribute] = Some(keys)
+    .collect {
+      case Seq(column: Attribute) if Keys.isInteger(column.dataType) => column
+      case Seq(cast: Cast) if Safety.widens(cast.child.dataType, cast.dataType) => cast.child
+    }
+    .collect { case column: Attribute => column }
 
   /** The steps of one generated loop that treat each row by itself, and then what feeds them. */
   private def loop(plan: SparkPlan): List[SparkPlan] = plan match {
-    case _: KeyRanges | _: FilterExec | _: ProjectExec if plan.expressions.forall(_.deterministic) =>
+    case _: KeyRanges | _: FilterExec | _: ProjectExec
+        if plan.expressions.forall(_.deterministic) =>
       plan :: loop(plan.children.head)
     case _ => List(plan)
   }

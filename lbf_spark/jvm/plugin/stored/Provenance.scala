@@ -16,9 +16,10 @@ import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.shims.Iceberg
 
 /**
- * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the same
- * settings and none but its predicates, from all of its files. Only what `Harmless` lists is described,
- * so nothing else can be equal. `origin` is for people, and the values of the rest are digests.
+ * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the
+ * same settings and none but its predicates, from all of its files. Only what `Harmless` lists is
+ * described, so nothing else can be equal. `origin` is for people, and the values of the rest are
+ * digests.
  */
 case class Provenance(
     origin: Seq[String],
@@ -34,24 +35,43 @@ object Provenance {
     case PhysicalOperation(_, filters, leaf) if Scans.isScan(scan) =>
       val predicates = filters.filter(Harmless.isPredicate)
       def read(origin: Seq[String], identity: Attribute => Option[Any], files: Seq[Any]) = {
-        val columns = for (column <- leaf.output if Harmless.isType(column.dataType); known <- identity(column))
-          yield column.name -> digest((column.dataType.catalogString, known, zones(column)))
+        val columns =
+          for (column <- leaf.output if Harmless.isType(column.dataType); known <- identity(column))
+            yield column.name -> digest((column.dataType.catalogString, known, zones(column)))
         val settings = Harmless.otherSettings().map { case (name, value) => name -> digest(value) }
-        Provenance(origin, columns.toMap, predicates.map(digest).toSet, settings, files.map(digest).toSet)
+        Provenance(
+          origin,
+          columns.toMap,
+          predicates.map(digest).toSet,
+          settings,
+          files.map(digest).toSet)
       }
       leaf match {
         case table: LogicalRelation =>
-          Scans.files(table).filter(files => Scans.isColumnar(files) && Scans.isListedBySpark(files)).map { files =>
-            val format = files.fileFormat.toString.toLowerCase
-            val origin = table.catalogTable.fold(format +: files.location.rootPaths.map(_.toString)) { known =>
-              Seq("table", known.identifier.quotedString)
+          Scans
+            .files(table)
+            .filter(files => Scans.isColumnar(files) && Scans.isListedBySpark(files))
+            .map { files =>
+              val format = files.fileFormat.toString.toLowerCase
+              val origin =
+                table.catalogTable.fold(format +: files.location.rootPaths.map(_.toString)) {
+                  known =>
+                    Seq("table", known.identifier.quotedString)
+                }
+              read(
+                origin,
+                column => Some(format).filter(_ => Scans.isReadPlainly(files, column)),
+                listing(files, predicates))
             }
-            read(origin, column => Some(format).filter(_ => Scans.isReadPlainly(files, column)), listing(files, predicates))
-          }
         // A metadata column, such as `_deleted`, changes which rows are read.
-        case table: DataSourceV2ScanRelation if Scans.isIceberg(table) && table.output.forall(isData(table, _)) =>
+        case table: DataSourceV2ScanRelation
+            if Scans.isIceberg(table) && table.output.forall(isData(table, _)) =>
           val origin = Seq("table", table.relation.table.name)
-          Some(read(origin, column => Some(Iceberg.fieldId(table.scan, column.name)), Iceberg.files(table.scan)))
+          Some(
+            read(
+              origin,
+              column => Some(Iceberg.fieldId(table.scan, column.name)),
+              Iceberg.files(table.scan)))
         case _ => None
       }
     case _ => None
@@ -62,13 +82,24 @@ object Provenance {
 
   /** Spark's listing may be an old one, so each size and time is asked for again. */
   private def listing(files: HadoopFsRelation, predicates: Seq[Expression]): Seq[Any] = {
-    val onFolders = predicates.filter(_.references.forall(column => files.partitionSchema.fieldNames.contains(column.name)))
-    val listed = for (folder <- files.location.listFiles(onFolders, Nil); file <- folder.files) yield (folder, file)
+    val onFolders = predicates.filter(
+      _.references.forall(column => files.partitionSchema.fieldNames.contains(column.name)))
+    val listed =
+      for (folder <- files.location.listFiles(onFolders, Nil); file <- folder.files)
+        yield (folder, file)
     val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
-    val now = listed.map(_._2.getPath.getParent).distinct.flatMap(folder => folder.getFileSystem(conf).listStatus(folder))
-      .map(file => file.getPath -> (file.getLen, file.getModificationTime)).toMap
+    val now = listed
+      .map(_._2.getPath.getParent)
+      .distinct
+      .flatMap(folder => folder.getFileSystem(conf).listStatus(folder))
+      .map(file => file.getPath -> (file.getLen, file.getModificationTime))
+      .toMap
     listed.map { case (folder, file) =>
-      (file.getPath.toString, file.getLen, now.get(file.getPath), folder.values.toSeq(files.partitionSchema))
+      (
+        file.getPath.toString,
+        file.getLen,
+        now.get(file.getPath),
+        folder.values.toSeq(files.partitionSchema))
     }
   }
 
@@ -92,7 +123,8 @@ object Provenance {
       case kind: DataType => kind.json
       case text: UTF8String => spelt(text.getBytes)
       case bytes: Array[Byte] => Base64.getEncoder.encodeToString(bytes)
-      case _: String | _: Number | _: java.lang.Boolean | _: Character | _: Decimal | _: Enumeration#Value =>
+      case _: String | _: Number | _: java.lang.Boolean | _: Character | _: Decimal |
+          _: Enumeration#Value =>
         value.toString
       case items: scala.collection.Set[_] => list("set", items.toSeq.map(spelt).sorted.iterator)
       case items: scala.collection.Seq[_] => list("list", items.iterator)

@@ -12,11 +12,14 @@ case class Record(keys: Seq[String], types: Seq[String], read: Provenance, hasPr
 
   /** Why it may lack one of this scan's keys, if it may. */
   def gap(scan: Provenance): Option[String] = {
-    def otherSetting = (read.settings.keys ++ scan.settings.keys).find(name => read.settings.get(name) != scan.settings.get(name))
-    if (!hasProof) Some("stale, since an earlier release recorded too little of its source. Build it again")
+    def otherSetting = (read.settings.keys ++ scan.settings.keys).find(name =>
+      read.settings.get(name) != scan.settings.get(name))
+    if (!hasProof)
+      Some("stale, since an earlier release recorded too little of its source. Build it again")
     else if (!read.predicates.subsetOf(scan.predicates)) Some("built under another predicate")
     else if (!scan.files.subsetOf(read.files)) Some("stale")
-    else if (!read.columns.toSet.subsetOf(scan.columns.toSet)) Some("built with another schema or other read options")
+    else if (!read.columns.toSet.subsetOf(scan.columns.toSet))
+      Some("built with another schema or other read options")
     else otherSetting.map(name => s"built under another value of $name")
   }
 
@@ -34,27 +37,40 @@ object Record {
   // Raised when a record must say more. Filters with a lower number, or none, serve no query.
   private val Proof = 2
 
-  /** The `source` entry for a filter of this plan's columns, or null if nothing can be proved of it. */
+  /**
+   * The `source` entry for a filter of this plan's columns, or null if nothing can be proved of it.
+   */
   def write(session: SparkSession, keys: LogicalPlan): String = {
     def optimized(plan: LogicalPlan) = session.sessionState.executePlan(plan).optimizedPlan
     optimized(keys) match {
       case PhysicalOperation(columns, filters, leaf) if filters.forall(Harmless.isPredicate) =>
         val names =
-          columns.collect { case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name }
+          columns.collect {
+            case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name
+          }
         val used = names.toSet ++ AttributeSet(filters).map(_.name)
         (for {
-          read <- Provenance.of(filters.foldRight(leaf)(Filter(_, _))) if names.size == columns.size && used.forall(read.columns.contains)
+          read <- Provenance.of(filters.foldRight(leaf)(Filter(_, _)))
+          if names.size == columns.size && used.forall(read.columns.contains)
           whole <- Provenance.of(optimized(keys.collectLeaves().head))
-        } yield json(names, read.copy(columns = read.columns.filter(column => used(column._1))), whole)).orNull
+        } yield json(
+          names,
+          read.copy(columns = read.columns.filter(column => used(column._1))),
+          whole)).orNull
       case _ => null
     }
   }
 
   private def json(keys: Seq[String], read: Provenance, whole: Provenance): String = {
-    val root = mapper.createObjectNode().put("proof", Proof).put("version", Provenance.digest((Proof, whole.files)))
+    val root = mapper
+      .createObjectNode()
+      .put("proof", Proof)
+      .put("version", Provenance.digest((Proof, whole.files)))
     val lists = Seq(
-      "origin" -> read.origin, "keys" -> keys,
-      "predicates" -> read.predicates.toSeq.sorted, "files" -> read.files.toSeq.sorted)
+      "origin" -> read.origin,
+      "keys" -> keys,
+      "predicates" -> read.predicates.toSeq.sorted,
+      "files" -> read.files.toSeq.sorted)
     for ((name, items) <- lists) items.foldLeft(root.putArray(name))(_ add _)
     for ((name, entries) <- Seq("columns" -> read.columns, "settings" -> read.settings)) {
       entries.foldLeft(root.putObject(name))((all, entry) => all.put(entry._1, entry._2))
@@ -73,8 +89,17 @@ object Record {
         byName.keySet.toArray.map(key => key.toString -> byName.get(key)).toMap
       }
       val read =
-        Provenance(texts("origin"), entries("columns"), texts("predicates").toSet, entries("settings"), texts("files").toSet)
-      Record(texts("keys"), items(root.get("keys")).map(_.get(1).asText), read, source.path("proof").asInt == Proof)
+        Provenance(
+          texts("origin"),
+          entries("columns"),
+          texts("predicates").toSet,
+          entries("settings"),
+          texts("files").toSet)
+      Record(
+        texts("keys"),
+        items(root.get("keys")).map(_.get(1).asText),
+        read,
+        source.path("proof").asInt == Proof)
     }
   }
 }

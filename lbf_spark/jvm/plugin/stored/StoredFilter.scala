@@ -8,7 +8,8 @@ import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.types.DataType
 import org.apache.spark.unsafe.types.UTF8String
 
-import lbfspark.{Keyring, Prober}
+import lbfspark.crypto.Keyring
+import lbfspark.file.{Layout, Prober}
 import lbfspark.plugin.filters._
 
 /** A verified filter file. It is broadcast once, for every query that uses it. */
@@ -24,21 +25,28 @@ final class StoredFilter(data: Array[Byte], keyring: Keyring) {
   }
 }
 
-/** A stored filter in one query. A plan may be run long after it was made, so the proof is made again then. */
+/**
+ * A stored filter in one query. A plan may be run long after it was made, so the proof is made
+ * again then.
+ */
 final class Covering(
     @transient private val filter: StoredFilter,
     @transient private val record: Record,
-    @transient private val scan: LogicalPlan) extends Supply {
+    @transient private val scan: LogicalPlan)
+    extends Supply {
   @transient private val session = SparkSession.active
-  @transient private lazy val stillCovers = Internals.inSession(session)(Provenance.of(scan).exists(record.gap(_).isEmpty))
+  @transient private lazy val stillCovers =
+    Internals.inSession(session)(Provenance.of(scan).exists(record.gap(_).isEmpty))
 
   override def outcome(context: SparkContext): Outcome =
-    if (stillCovers) filter.outcome(context) else Outcome.passesAll("its table changed after the query was planned")
+    if (stillCovers) filter.outcome(context)
+    else Outcome.passesAll("its table changed after the query was planned")
 }
 
 private case class ShippedFile(file: Broadcast[Array[Byte]], ticket: Ticket) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new Membership {
-    private val prober = new Prober(file.value, Keyring.ofRoot(ticket.redeem(), file.value))
+    private val prober =
+      new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value)))
 
     override val reader: KeyReader = new KeyReader(kinds) {
       override protected def putLong(value: Long): Unit = prober.set(column, value)

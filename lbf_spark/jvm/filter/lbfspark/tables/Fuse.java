@@ -1,6 +1,7 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.ByteBuffer;
+import lbfspark.common.Errors;
 
 /** Twin of filter/backups/fuse.py: where a digest's cells lie, and the test. */
 final class Fuse extends Backup {
@@ -43,7 +44,7 @@ final class Fuse extends Backup {
   }
 
   @Override
-  boolean contains(ByteBuffer file, long low, long high) {
+  public boolean contains(ByteBuffer file, long low, long high) {
     long last = index(low, high, 2);
     long difference =
         high ^ cell(file, index(low, high, 0)) ^ cell(file, index(low, high, 1)) ^ cell(file, last);

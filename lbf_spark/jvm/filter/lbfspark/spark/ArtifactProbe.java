@@ -1,10 +1,12 @@
-package lbfspark;
+package lbfspark.spark;
 
 import java.io.IOException;
 import java.lang.ref.SoftReference;
 import java.nio.charset.StandardCharsets;
 import java.util.HashMap;
 import java.util.Map;
+import lbfspark.crypto.Secrets;
+import lbfspark.file.Prober;
 import org.apache.spark.sql.api.java.UDF2;
 
 /** The UDF on Spark Connect, where the filter is a resource named by the first argument. */

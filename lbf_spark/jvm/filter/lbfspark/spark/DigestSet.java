@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.spark;
 
 import java.util.Arrays;
 

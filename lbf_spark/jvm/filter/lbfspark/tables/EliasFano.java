@@ -1,6 +1,8 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.ByteBuffer;
+import lbfspark.common.Buffers;
+import lbfspark.common.Errors;
 
 /** A sorted list of offsets, searched in place. Twin of filter/exact/elias_fano.py. */
 final class EliasFano {
@@ -14,7 +16,7 @@ final class EliasFano {
 
   EliasFano(ByteBuffer table, long count, long width) {
     Errors.require(count > 0 && count <= width && count <= 8L * table.remaining(), "a list");
-    ByteBuffer file = Cmac.littleEndian(table.array());
+    ByteBuffer file = Buffers.littleEndian(table.array());
     lowBits = Math.min(56, 63 - Long.numberOfLeadingZeros(width / count));
     long buckets = (width - 1 >>> lowBits) + 1;
     long lowBytes = (count * lowBits + 7) / 8;

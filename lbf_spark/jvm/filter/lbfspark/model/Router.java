@@ -1,16 +1,17 @@
-package lbfspark;
+package lbfspark.model;
 
 import java.util.Arrays;
+import lbfspark.common.Sorted;
 
 /** Picks a row's region. Twin of filter/learning/routing.py. */
-final class Router {
+public final class Router {
   private final Term[] terms;
   private final long[] thresholds;
   // When the score is steps over the first column, one search goes straight to the region.
   private long[] cuts;
   private byte[] regionOfStep;
 
-  Router(Term[] terms, long[] thresholds) {
+  public Router(Term[] terms, long[] thresholds) {
     this.terms = terms;
     this.thresholds = thresholds;
     if (terms.length == 1 && terms[0] instanceof Term.Steps) {
@@ -36,12 +37,12 @@ final class Router {
     cuts = Arrays.copyOf(cuts, kept);
   }
 
-  int route(long[] numbers, byte[][] strings) {
+  public int route(long[] numbers, byte[][] strings) {
     if (thresholds.length == 0) {
       return 0;
     }
     if (cuts != null) {
-      return regionOfStep[Term.countBelow(cuts, numbers[0])];
+      return regionOfStep[Sorted.countBelow(cuts, numbers[0])];
     }
     long score = 0;
     for (Term term : terms) {
@@ -51,6 +52,6 @@ final class Router {
   }
 
   private int regionOf(long score) {
-    return Term.countBelow(thresholds, score + 1);
+    return Sorted.countBelow(thresholds, score + 1);
   }
 }

@@ -1,12 +1,14 @@
-package lbfspark;
+package lbfspark.model;
 
 import java.nio.ByteBuffer;
+import lbfspark.common.Errors;
+import lbfspark.common.Sorted;
 
 /** Twins of filter/learning/models. Column i is numbers[i] or strings[i], by its type. */
-abstract class Term {
+public abstract class Term {
   abstract long score(long[] numbers, byte[][] strings);
 
-  static Term read(int code, ByteBuffer payload) {
+  public static Term read(int code, ByteBuffer payload) {
     switch (code) {
       case 1:
         return new Steps(payload);
@@ -24,28 +26,6 @@ abstract class Term {
     int count = payload.getInt();
     Errors.require(count >= 0 && count <= payload.remaining(), "a model's size");
     return count;
-  }
-
-  /** How many of the sorted values are below x. */
-  static int countBelow(long[] sorted, long x) {
-    int base = 0;
-    if (sorted.length <= 16) { // These comparisons overlap, while a search's wait on each other.
-      for (long value : sorted) {
-        base += isLess(value, x);
-      }
-      return base;
-    }
-    for (int left = sorted.length; left > 1; left -= left >>> 1) {
-      int half = left >>> 1;
-      base += half & -isLess(sorted[base + half - 1], x);
-    }
-    return base + isLess(sorted[base], x);
-  }
-
-  /** 1 if a < b, else 0. Keys come in any order, so a branch would be mispredicted. */
-  private static int isLess(long a, long b) {
-    long difference = a - b;
-    return (int) ((difference ^ (a ^ b) & (difference ^ a)) >>> 63);
   }
 
   static final class Steps extends Term {
@@ -67,7 +47,7 @@ abstract class Term {
 
     @Override
     long score(long[] numbers, byte[][] strings) {
-      return values[countBelow(cuts, numbers[column])];
+      return values[Sorted.countBelow(cuts, numbers[column])];
     }
   }
 

@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.file;
 
 import java.io.IOException;
 import java.math.BigDecimal;
@@ -6,6 +6,13 @@ import java.nio.Buffer;
 import java.nio.ByteBuffer;
 import java.security.GeneralSecurityException;
 import java.util.Arrays;
+import lbfspark.common.Buffers;
+import lbfspark.common.Errors;
+import lbfspark.crypto.Cmac;
+import lbfspark.crypto.Keyring;
+import lbfspark.crypto.Secrets;
+import lbfspark.tables.Backup;
+import lbfspark.tables.ExactSet;
 import org.apache.spark.sql.Row;
 
 /** The membership test: encode, route, PRF, backup. Twin of filter/structure.py. One per thread. */
@@ -21,18 +28,18 @@ public final class Prober {
   private final boolean[] hasKeys; // By region
   private final long[] numbers = new long[MAX_COLUMNS];
   private final byte[][] strings = new byte[MAX_COLUMNS][];
-  private final ByteBuffer message = Cmac.littleEndian(new byte[MAX_KEY_BYTES]);
+  private final ByteBuffer message = Buffers.littleEndian(new byte[MAX_KEY_BYTES]);
   private final Cmac reservePrf;
   private boolean hasLast;
   private boolean lastAnswer;
-  int lastRegion; // That answered last: one past them for a stretch, and -1 for a NULL.
+  public int lastRegion; // That answered last: one past them for a stretch, and -1 for a NULL.
 
   public Prober(byte[] data, String ticket) throws IOException, GeneralSecurityException {
     this(data, Secrets.redeem(ticket, Layout.salt(data)));
   }
 
   public Prober(byte[] data, Keyring keyring) throws GeneralSecurityException {
-    file = Cmac.littleEndian(data);
+    file = Buffers.littleEndian(data);
     layout = Layout.of(data, keyring);
     prfs = new Cmac[layout.regions];
     hasKeys = new boolean[layout.regions];
@@ -45,7 +52,7 @@ public final class Prober {
     reservePrf = layout.reserve == null ? null : new Cmac(layout.keyring.regionKey(RESERVE_KEY));
   }
 
-  boolean isMine() {
+  public boolean isMine() {
     return owner == Thread.currentThread();
   }
 
@@ -88,7 +95,7 @@ public final class Prober {
   }
 
   /** Tests one value, or a Row of key columns and then features. A NULL is no member. */
-  boolean contains(Object key) throws GeneralSecurityException {
+  public boolean contains(Object key) throws GeneralSecurityException {
     if (key instanceof Long) {
       long number = (Long) key;
       if (!hasLast || number != numbers[0]) { // Rows of one key often lie together.
@@ -114,7 +121,7 @@ public final class Prober {
   }
 
   /** For a build: the index of the backup that must hold this row, or -1 if a stretch does. */
-  int place(Row row) throws GeneralSecurityException {
+  public int place(Row row) throws GeneralSecurityException {
     if (!load(row)) {
       throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
     }
@@ -129,11 +136,11 @@ public final class Prober {
   }
 
   /** Holds the digest of the row last placed there. */
-  Cmac digestAt(int place) {
+  public Cmac digestAt(int place) {
     return prfs[place % layout.regions];
   }
 
-  int backupCount() {
+  public int backupCount() {
     return layout.backups.length;
   }
 

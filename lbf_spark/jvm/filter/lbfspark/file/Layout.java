@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.file;
 
 import java.io.ByteArrayOutputStream;
 import java.io.IOException;
@@ -13,9 +13,16 @@ import java.util.Map;
 import java.util.WeakHashMap;
 import java.util.zip.InflaterOutputStream;
 import javax.crypto.Mac;
+import lbfspark.common.Buffers;
+import lbfspark.common.Errors;
+import lbfspark.crypto.Keyring;
+import lbfspark.model.Router;
+import lbfspark.model.Term;
+import lbfspark.tables.Backup;
+import lbfspark.tables.ExactSet;
 
 /** A verified filter file's parts. Twin of filter/fileformat.py. */
-final class Layout {
+public final class Layout {
   private static final int HEADER_BYTES = 42;
   private static final int MAC_BYTES = 32;
   private static final int MAX_MODEL_BYTES = 1 << 29;
@@ -44,8 +51,9 @@ final class Layout {
     return layout;
   }
 
-  static byte[] salt(byte[] data) {
-    int version = data.length < HEADER_BYTES + MAC_BYTES ? 0 : Cmac.littleEndian(data).getShort(8);
+  public static byte[] salt(byte[] data) {
+    int version =
+        data.length < HEADER_BYTES + MAC_BYTES ? 0 : Buffers.littleEndian(data).getShort(8);
     if (version != 1 && version != 2) {
       throw Errors.forUser("The Java probe can't read this filter's format: upgrade lbf-spark.");
     }
@@ -55,12 +63,12 @@ final class Layout {
   private Layout(byte[] data, Keyring keyring) throws IOException, GeneralSecurityException {
     this.keyring = keyring;
     verify(data);
-    ByteBuffer file = Cmac.littleEndian(data);
+    ByteBuffer file = Buffers.littleEndian(data);
     ((Buffer) file).limit(data.length - MAC_BYTES);
     boolean isFirstFormat = file.getShort(8) == 1;
-    skip(file, HEADER_BYTES);
-    sized(file); // The description and the cap are not needed to test a key.
-    skip(file, 8);
+    Buffers.skip(file, HEADER_BYTES);
+    Buffers.sized(file); // The description and the cap are not needed to test a key.
+    Buffers.skip(file, 8);
     keyCount = file.get();
     regions = file.getShort();
     shards = file.getShort() & 0xFFFF;
@@ -68,30 +76,31 @@ final class Layout {
     Errors.require(shards > 0 && shards * regions <= file.remaining(), "its shard count");
     long[] thresholds = new long[regions - 1];
     file.asLongBuffer().get(thresholds);
-    skip(file, 8 * thresholds.length + 4 * regions);
-    router = new Router(readModel(sized(file)), thresholds);
+    Buffers.skip(file, 8 * thresholds.length + 4 * regions);
+    router = new Router(readModel(Buffers.sized(file)), thresholds);
     ExactSet stretches = isFirstFormat ? null : new ExactSet(file);
     exact = stretches == null || stretches.isEmpty() ? null : stretches;
     backups = new Backup[shards * regions];
     for (int i = 0; i < backups.length; i++) {
       int code = file.get();
-      skip(file, 4);
-      backups[i] = Backup.read(code, sized(file));
+      Buffers.skip(file, 4);
+      backups[i] = Backup.read(code, Buffers.sized(file));
     }
-    reserve = isFirstFormat ? null : readReserve(sized(file));
+    reserve = isFirstFormat ? null : readReserve(Buffers.sized(file));
   }
 
   private static Backup readReserve(ByteBuffer payload) {
     if (!payload.hasRemaining() || payload.getLong(payload.position() + 8) == 0) {
       return null;
     }
-    skip(payload, 24);
+    Buffers.skip(payload, 24);
     return Backup.read(1, payload);
   }
 
   private void verify(byte[] data) throws GeneralSecurityException {
     if (!MessageDigest.isEqual(keyring.check(), Arrays.copyOfRange(data, 34, HEADER_BYTES))) {
-      throw Errors.forUser("Wrong secret: give the driver and each executor the one that built it.");
+      throw Errors.forUser(
+          "Wrong secret: give the driver and each executor the one that built it.");
     }
     int signed = data.length - MAC_BYTES;
     Mac mac = keyring.mac();
@@ -110,28 +119,10 @@ final class Layout {
       }
     }
     List<Term> terms = new ArrayList<>();
-    ByteBuffer model = Cmac.littleEndian(plain.toByteArray());
+    ByteBuffer model = Buffers.littleEndian(plain.toByteArray());
     while (model.hasRemaining()) {
-      terms.add(Term.read(model.get(), sized(model)));
+      terms.add(Term.read(model.get(), Buffers.sized(model)));
     }
     return terms.toArray(new Term[0]);
-  }
-
-  /** The next u32 n and n bytes, as a view that ends with them. */
-  static ByteBuffer sized(ByteBuffer buffer) {
-    int length = buffer.getInt();
-    Errors.require(length >= 0 && length <= buffer.remaining(), "a length runs past the end");
-    ByteBuffer part = view(buffer);
-    ((Buffer) part).limit(buffer.position() + length);
-    skip(buffer, length);
-    return part;
-  }
-
-  private static ByteBuffer view(ByteBuffer buffer) {
-    return buffer.duplicate().order(buffer.order());
-  }
-
-  private static void skip(Buffer buffer, int bytes) {
-    buffer.position(buffer.position() + bytes);
   }
 }

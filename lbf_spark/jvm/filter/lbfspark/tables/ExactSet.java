@@ -1,6 +1,9 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.ByteBuffer;
+import lbfspark.common.Buffers;
+import lbfspark.common.Errors;
+import lbfspark.common.Sorted;
 
 /** Stretches of integers, each stored exactly. Twin of filter/exact. It holds only offsets. */
 public final class ExactSet {
@@ -9,7 +12,7 @@ public final class ExactSet {
   static final int KEYS = 2;
   static final int GAPS = 3;
   static final int STRETCH_BYTES = 25;
-  static final int OUTSIDE = -1;
+  public static final int OUTSIDE = -1;
 
   private final long[] lows;
   private final long[] highs;
@@ -32,7 +35,7 @@ public final class ExactSet {
       highs[i] = file.getLong();
       long width = highs[i] - lows[i] + 1;
       long keys = file.getInt() & 0xFFFFFFFFL;
-      ByteBuffer table = Layout.sized(file);
+      ByteBuffer table = Buffers.sized(file);
       tables[i] = table.position();
       Errors.require(lows[i] <= highs[i] && width > 0, "a stretch's bounds");
       Errors.require(i == 0 || highs[i - 1] < lows[i], "its stretches are out of order");
@@ -44,13 +47,13 @@ public final class ExactSet {
     }
   }
 
-  boolean isEmpty() {
+  public boolean isEmpty() {
     return lows.length == 0;
   }
 
   /** 1 for a member, 0 for another integer inside a stretch, else OUTSIDE. */
-  int find(ByteBuffer file, long key) {
-    int at = highs.length == 1 ? 0 : Term.countBelow(highs, key);
+  public int find(ByteBuffer file, long key) {
+    int at = highs.length == 1 ? 0 : Sorted.countBelow(highs, key);
     if (at == highs.length || key < lows[at] || key > highs[at]) {
       return OUTSIDE;
     }

@@ -1,8 +1,10 @@
-package lbfspark;
+package lbfspark.spark;
 
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Paths;
+import lbfspark.common.Errors;
+import lbfspark.file.Prober;
 import org.apache.spark.broadcast.Broadcast;
 import org.apache.spark.sql.api.java.UDF1;
 import org.apache.spark.util.LongAccumulator;

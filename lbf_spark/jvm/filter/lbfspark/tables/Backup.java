@@ -1,18 +1,19 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.ByteBuffer;
+import lbfspark.common.Errors;
 
 /**
  * Twins of filter/backups. They hold offsets into the file, never a copy of it. Reading a whole
  * long at a table's end is safe, since the file's MAC follows.
  */
-abstract class Backup {
-  abstract boolean contains(ByteBuffer file, long low, long high);
+public abstract class Backup {
+  public abstract boolean contains(ByteBuffer file, long low, long high);
 
   abstract long tableBits();
 
   /** Null for a region with no keys. */
-  static Backup read(int code, ByteBuffer payload) {
+  public static Backup read(int code, ByteBuffer payload) {
     Backup backup = header(code, payload);
     Errors.require(backup == null || backup.tableBits() <= 8L * payload.remaining(), "a backup");
     return backup;
@@ -57,7 +58,7 @@ abstract class Backup {
     }
 
     @Override
-    boolean contains(ByteBuffer file, long low, long high) {
+    public boolean contains(ByteBuffer file, long low, long high) {
       long state = low;
       for (int i = 0; i < hashes; i++) {
         int cell = file.get(table + (int) ((state >>> 32) * bytes >>> 32));
@@ -90,7 +91,7 @@ abstract class Backup {
     }
 
     @Override
-    boolean contains(ByteBuffer file, long low, long high) {
+    public boolean contains(ByteBuffer file, long low, long high) {
       long bits = low + high * seed;
       return holds(file, (bits >>> 32) * length >>> 32, high)
           | holds(file, length + ((bits & 0xFFFFFFFFL) * length >>> 32), high >>> 24);

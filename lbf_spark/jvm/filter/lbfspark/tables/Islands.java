@@ -1,8 +1,9 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.Buffer;
 import java.nio.ByteBuffer;
 import java.util.Arrays;
+import lbfspark.common.Buffers;
 
 /** The stretches in which a query's integer keys lie, found without sorting the keys. */
 public final class Islands {
@@ -82,7 +83,7 @@ public final class Islands {
       size = tables[i] + tableBytes(i);
     }
     byte[] data = new byte[size];
-    ByteBuffer out = Cmac.littleEndian(data).putInt(tables.length);
+    ByteBuffer out = Buffers.littleEndian(data).putInt(tables.length);
     for (int i = 0; i < tables.length; i++) {
       out.put((byte) ExactSet.BITMAP).putLong(bounds[2 * i]).putLong(bounds[2 * i + 1]);
       ((Buffer) out.putInt(0).putInt(tableBytes(i))).position(tables[i] + tableBytes(i));

@@ -1,10 +1,10 @@
-package lbfspark;
+package lbfspark.crypto;
 
 import java.nio.ByteBuffer;
-import java.nio.ByteOrder;
 import java.security.GeneralSecurityException;
 import javax.crypto.Cipher;
 import javax.crypto.spec.SecretKeySpec;
+import lbfspark.common.Buffers;
 
 /** AES-CMAC (RFC 4493) over the JDK's AES. The result is left in low and high. One per thread. */
 public final class Cmac {
@@ -15,8 +15,8 @@ public final class Cmac {
   // Two arrays: given one for both, Cipher copies it at every call.
   private final byte[] input = new byte[16];
   private final byte[] output = new byte[16];
-  private final ByteBuffer in = littleEndian(input);
-  private final ByteBuffer out = littleEndian(output);
+  private final ByteBuffer in = Buffers.littleEndian(input);
+  private final ByteBuffer out = Buffers.littleEndian(output);
   private ByteBuffer bytes = in; // The last message, which callers often reuse
   private final long fullLow;
   private final long fullHigh;
@@ -35,10 +35,6 @@ public final class Cmac {
     paddedHigh = high;
   }
 
-  public static ByteBuffer littleEndian(byte[] bytes) {
-    return ByteBuffer.wrap(bytes).order(ByteOrder.LITTLE_ENDIAN);
-  }
-
   /** The tag of the value's 8 little-endian bytes. */
   public void ofLong(long value) throws GeneralSecurityException {
     encrypt(value ^ paddedLow, 0x80 ^ paddedHigh);
@@ -46,7 +42,7 @@ public final class Cmac {
 
   public void ofBytes(byte[] message, int length) throws GeneralSecurityException {
     if (bytes.array() != message) {
-      bytes = littleEndian(message);
+      bytes = Buffers.littleEndian(message);
     }
     low = 0;
     high = 0;

@@ -16,7 +16,7 @@ from lbf_spark.filter.reader import Reader
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
-from lbf_spark.spark.build import worker
+from lbf_spark.spark.building import worker
 from lbf_spark.spark.shipping import java, sealed_keys
 
 

@@ -1,17 +1,20 @@
-package lbfspark;
+package lbfspark.spark;
 
 import java.nio.ByteBuffer;
 import java.security.GeneralSecurityException;
 import java.util.Arrays;
 import java.util.Iterator;
 import java.util.NoSuchElementException;
+import lbfspark.common.Buffers;
+import lbfspark.crypto.Cmac;
+import lbfspark.file.Prober;
 import org.apache.spark.api.java.function.MapPartitionsFunction;
 import org.apache.spark.sql.Row;
 
 /**
- * The first half of a distributed build. Twin of digest_keys in spark/build/worker.py, without the cost
- * of sending every key to Python. Each output is a big-endian int, shard * regions + region,
- * followed by digests that belong there.
+ * The first half of a distributed build. Twin of digest_keys in spark/building/worker.py, without
+ * the cost of sending every key to Python. Each output is a big-endian int, shard * regions +
+ * region, followed by digests that belong there.
  */
 public final class Digester implements MapPartitionsFunction<Row, byte[]> {
   private static final long serialVersionUID = 1;
@@ -69,7 +72,7 @@ public final class Digester implements MapPartitionsFunction<Row, byte[]> {
       }
       ByteBuffer packet = open[place];
       if (packet == null) {
-        packet = Cmac.littleEndian(new byte[PACKET_BYTES]).putInt(Integer.reverseBytes(place));
+        packet = Buffers.littleEndian(new byte[PACKET_BYTES]).putInt(Integer.reverseBytes(place));
         open[place] = packet;
       }
       Cmac digest = prober.digestAt(place);

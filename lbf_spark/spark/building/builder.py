@@ -24,9 +24,9 @@ from lbf_spark.filter.options import Options
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
-from lbf_spark.spark.build import sampling
-from lbf_spark.spark.build.filling import exact_stretches, fill
-from lbf_spark.spark.build.sampling import KeySample, Size, Traffic
+from lbf_spark.spark.building import sampling
+from lbf_spark.spark.building.filling import exact_stretches, fill
+from lbf_spark.spark.building.sampling import KeySample, Size, Traffic
 from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
 from lbf_spark.spark.frames.stability import Level, assess

@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.crypto;
 
 import java.io.DataInputStream;
 import java.io.IOException;
@@ -13,6 +13,7 @@ import java.util.Base64;
 import javax.crypto.Cipher;
 import javax.crypto.spec.GCMParameterSpec;
 import javax.crypto.spec.SecretKeySpec;
+import lbfspark.common.Errors;
 
 /** Turns a ticket (env:NAME, file:PATH or sealed:ID:BOX) into keys. Twin of sealed_keys.py. */
 public final class Secrets {
@@ -21,7 +22,8 @@ public final class Secrets {
 
   private Secrets() {}
 
-  static Keyring redeem(String ticket, byte[] salt) throws IOException, GeneralSecurityException {
+  public static Keyring redeem(String ticket, byte[] salt)
+      throws IOException, GeneralSecurityException {
     String name = ticket.substring(ticket.indexOf(':') + 1);
     if (ticket.startsWith("sealed:")) {
       return new Keyring(unseal(name.split(":")), salt);
@@ -73,7 +75,7 @@ public final class Secrets {
   }
 
   /** A file from a jar that the driver added to this session. */
-  static byte[] resource(String name) throws IOException {
+  public static byte[] resource(String name) throws IOException {
     URL url = Secrets.class.getResource(name);
     if (url == null) {
       url = Thread.currentThread().getContextClassLoader().getResource("lbfspark/" + name);

@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.tables;
 
 /**
  * The backup of an in-query filter: a Bloom filter over 64 bits of PRF output, whose six bits lie

@@ -1,4 +1,4 @@
-package lbfspark;
+package lbfspark.crypto;
 
 import java.nio.charset.StandardCharsets;
 import java.security.GeneralSecurityException;
@@ -16,28 +16,23 @@ public final class Keyring {
     this.salt = salt;
   }
 
-  /** `file` is a filter, or at least its start. */
-  public static Keyring ofSecret(byte[] secret, byte[] file) throws GeneralSecurityException {
-    return derive(secret, Layout.salt(file));
+  public static Keyring ofRoot(byte[] root, byte[] salt) {
+    return new Keyring(root, salt);
   }
 
-  public static Keyring ofRoot(byte[] root, byte[] file) {
-    return new Keyring(root, Layout.salt(file));
-  }
-
-  static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
+  public static Keyring derive(byte[] secret, byte[] salt) throws GeneralSecurityException {
     return new Keyring(hkdf(secret, salt, label("root"), 32), salt);
   }
 
-  byte[] check() throws GeneralSecurityException {
+  public byte[] check() throws GeneralSecurityException {
     return hkdf(root, salt, label("check"), 8);
   }
 
-  Mac mac() throws GeneralSecurityException {
+  public Mac mac() throws GeneralSecurityException {
     return hmac(hkdf(root, salt, label("mac"), 32));
   }
 
-  byte[] regionKey(int region) throws GeneralSecurityException {
+  public byte[] regionKey(int region) throws GeneralSecurityException {
     return hkdf(root, salt, label("region" + (char) region), 16);
   }
 

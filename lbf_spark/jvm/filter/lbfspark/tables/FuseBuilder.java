@@ -1,10 +1,12 @@
-package lbfspark;
+package lbfspark.tables;
 
 import java.nio.ByteBuffer;
 import java.util.Arrays;
+import lbfspark.common.Buffers;
+import lbfspark.common.Errors;
 
 /** Twin of Fuse.build in filter/backups/fuse.py. Digests are distinct, each as low then high. */
-final class FuseBuilder {
+public final class FuseBuilder {
   private static final int HEADER_BYTES = 18;
   private static final long GOLDEN = 0x9E3779B97F4A7C15L;
   // A cell's tally is its key count above this bit and the sum of those keys' places below it.
@@ -17,7 +19,7 @@ final class FuseBuilder {
   private final int[] ownCells; // In the order of peeling
 
   /** The backup's payload in the file. */
-  static byte[] build(long[] digests, double rate) {
+  public static byte[] build(long[] digests, double rate) {
     for (int attempt = 0; ; attempt++) {
       FuseBuilder builder = new FuseBuilder(digests, header(digests.length / 2, rate, attempt));
       if (builder.peel()) {
@@ -29,7 +31,7 @@ final class FuseBuilder {
   private FuseBuilder(long[] digests, byte[] header) {
     this.digests = digests;
     this.header = header;
-    shape = new Fuse(Cmac.littleEndian(header), 4);
+    shape = new Fuse(Buffers.littleEndian(header), 4);
     tally = new long[shape.cellCount()];
     ownCells = new int[digests.length / 2];
   }
@@ -43,7 +45,7 @@ final class FuseBuilder {
     int segments = Math.max(1, (int) Math.ceil(cells / length) - 3);
     int width = -Math.getExponent(Math.nextDown(rate)) - 1; // floor(-log2(rate)), exactly
     int wideStarts = (int) Math.ceil((2 - 2 * Math.scalb(rate, width)) * segments * length);
-    return Cmac.littleEndian(new byte[HEADER_BYTES])
+    return Buffers.littleEndian(new byte[HEADER_BYTES])
         .put((byte) width)
         .put((byte) segmentBits)
         .putInt(segments)
@@ -119,7 +121,7 @@ final class FuseBuilder {
 
   /** A fault here would lose rows, so ask the probe's own test for every key. */
   private byte[] checked(byte[] payload) {
-    ByteBuffer padded = Cmac.littleEndian(Arrays.copyOf(payload, payload.length + 8));
+    ByteBuffer padded = Buffers.littleEndian(Arrays.copyOf(payload, payload.length + 8));
     for (int place = 0; place < digests.length; place += 2) {
       if (!shape.contains(padded, digests[place], digests[place + 1])) {
         throw Errors.forUser("A built table lacks a key: set spark.lbf.engine=pandas.");
