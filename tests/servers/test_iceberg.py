@@ -35,6 +35,11 @@ def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, conf,
     assert "stale;" in run(f"inspect @filters --secret {REFERENCE}")[1]
     assert ask(JOIN.replace("keys", f"keys VERSION AS OF {first}"))[0] == "stored"
     assert (nightly(), ask()[0]) == (False, "stored")
+    spark.sql("ALTER TABLE ice.keys SET TBLPROPERTIES ('write.delete.mode' = 'merge-on-read')")
+    spark.sql("DELETE FROM ice.keys WHERE id = 20")
+    assert (nightly(), ask()[0]) == (False, "stored")
+    deleted = JOIN.replace("ice.keys", "(SELECT id FROM ice.keys WHERE _deleted)")
+    assert ask(deleted)[:2] == ("exact", 1)
     for old, new in (("id", "was"), ("other", "id")):  # The same files, and another column
         spark.sql(f"ALTER TABLE ice.keys RENAME COLUMN {old} TO {new}")
     assert "another schema" in ask()[2]
@@ -45,4 +50,4 @@ def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, conf,
     assert "lbf_probe" not in spark.sql(f"EXPLAIN {merge}").first()[0]
     spark.sql(merge)
     lbf.disable(spark)
-    assert spark.table("ice.events").count() == 5000 - 501
+    assert spark.table("ice.events").count() == 5000 - 500

@@ -205,7 +205,7 @@ def test_a_source_that_changes_when_computed_again_is_an_error(
     assert rows(joined) == first
     (tmp_path / "later").touch()
     lose_shuffles(spark)
-    with pytest.raises(Exception, match=r"gave other keys.*Run the query again"):
+    with pytest.raises(Exception, match=r"gave other keys.*Make the DataFrame again"):
         joined.collect()
 
 

@@ -34,6 +34,6 @@ private case class Checks(filter: Shipped, kinds: Array[DataType]) extends KeyTe
   }
 
   private def lacking: Nothing = throw new IllegalStateException(
-    "lbf-spark error: A table has changed under this query, and holds a key that its stored filter lacks. " +
-      "Make the DataFrame again, and rebuild the filter.")
+    "lbf-spark error: A table has changed under this query, and holds a key that its stored " +
+      "filter lacks. Make the DataFrame again, and rebuild the filter.")
 }

@@ -9,7 +9,8 @@ import lbfspark.plugin.filters._
 
 /** Makes the collectors of one execution of a source. */
 final class Collectors(@transient val gathering: Gathering) extends KeyTests {
-  // The task's closure holds `gathering`, so that it answers for as long as the task can be run again.
+  // The task's closure holds `gathering`, so that it answers for as long as the task can be run
+  // again.
   private val address = Desk.open(gathering)
   private val building = gathering.building
   private val run = UUID.randomUUID.toString
@@ -26,7 +27,8 @@ private final class Collector(driver: Address, run: String, building: Building) 
   private val digester =
     if (Keys.areOneInteger(building.kinds)) null
     else new KeyDigester(building.kinds, building.ticket.redeem())
-  // A slot holds the last key that fell in it. Unlike a hash set, this can't be made slow by crafted keys.
+  // A slot holds the last key that fell in it. Unlike a hash set, this can't be made slow by
+  // crafted keys.
   private val recent = new Array[Long](1 << RecentBits)
   private var hasSeenZero = false
   private var chunk = new Array[Long](FirstChunk)
@@ -72,8 +74,9 @@ private final class Collector(driver: Address, run: String, building: Building) 
   private def ask(question: Any): Any = driver.ask(question) match {
     case Gathering.Changed =>
       throw new IllegalStateException(
-        "lbf-spark error: A side of a join gave other keys when Spark computed it again, and the other side is " +
-          "already filtered by the first ones. Run the query again. To rule this out, checkpoint that side.")
+        "lbf-spark error: A side of a join gave other keys when Spark computed it again, and " +
+          "the other side is already filtered by the first ones. Make the DataFrame again and " +
+          "rerun it. To rule this out, checkpoint that side.")
     case Gathering.Untested =>
       throw new IllegalStateException(
         "lbf-spark error: This attempt outlasted its stage, so its output is discarded.")

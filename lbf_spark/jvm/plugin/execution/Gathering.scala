@@ -135,7 +135,8 @@ object Gathering {
   private val TasksPerCore = 4
   private val Rewritten = Outcome.passesAll("part of its large source was computed twice")
 
-  // Planning releases the probes once Spark has seen the source's stage end. This bounds the wait if it never does.
+  // Planning releases the probes once Spark has seen the source's stage end. This bounds the wait
+  // if it never does.
   private val Backstop =
     CompletableFuture.delayedExecutor(5, TimeUnit.SECONDS, (task: Runnable) => task.run())
 

@@ -5,11 +5,9 @@ import org.apache.spark.sql.catalyst.plans.logical.{Join, LocalRelation, Logical
 import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
 import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan, SparkStrategy}
 import org.apache.spark.sql.execution.adaptive.{
-  LogicalQueryStage,
-  QueryStageExec,
-  ShuffleQueryStageExec
+  LogicalQueryStage, QueryStageExec, ShuffleQueryStageExec
 }
-import org.apache.spark.sql.execution.exchange.{Exchange, ShuffleExchangeExec}
+import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.graph.{Exchanges, Scans}
@@ -80,7 +78,7 @@ object Planning extends SparkStrategy {
       case Probe(_, gathering: Gathering, _, _, _, _) => Seq(gathering)
       case LogicalQueryStage(gather: Gather, stage) =>
         Some(stage).collect { case written: ShuffleQueryStageExec =>
-          GatherExec.bind(written.shuffle.asInstanceOf[Exchange])
+          GatherExec.bind(written.shuffle)
         }
         gather.gatherings
     }.flatten

@@ -2,6 +2,7 @@ package lbfspark.plugin.filters
 
 import java.security.SecureRandom
 import java.util.UUID
+import java.util.concurrent.atomic.AtomicLong
 
 import scala.collection.concurrent.TrieMap
 
@@ -23,6 +24,7 @@ case class Ticket(server: Address, id: String, salt: Option[String]) {
  */
 object KeyServer extends Desk {
   private val keys = TrieMap[String, Array[Byte]]()
+  private val issued = new AtomicLong
   private lazy val throwaway = {
     val key = new Array[Byte](32)
     new SecureRandom().nextBytes(key)
@@ -30,7 +32,7 @@ object KeyServer extends Desk {
   }
 
   /** A new key, derived from one random key that executors fetch once. */
-  def issue(): Ticket = Ticket(Desk.open(this), throwaway, Some(UUID.randomUUID.toString))
+  def issue(): Ticket = Ticket(Desk.open(this), throwaway, Some(issued.incrementAndGet().toString))
 
   def share(key: Array[Byte]): Ticket = Ticket(Desk.open(this), kept(key), None)
 

@@ -52,7 +52,8 @@ final class JoinGraph(plan: LogicalPlan) {
         s"Keys such as ${Names.keys(Seq(key))} (${key.dataType.simpleString}) are not supported.")
     } else if (!Safety.runsOnce(place)) unsafe("It is part of a recursive query.")
     else if (!observations.forall(place.isWithin)) {
-      // A filter can empty a stage, and Spark then drops the joins above it with all of their inputs.
+      // A filter can empty a stage, and Spark then drops the joins above it with all of their
+      // inputs.
       unsafe("A filter could change what `observe` reports: observe after the join.")
     } else {
       val tried = sides.map(toward(place, _, pairs))

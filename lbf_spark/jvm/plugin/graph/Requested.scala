@@ -2,11 +2,7 @@ package lbfspark.plugin.graph
 
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{
-  And,
-  Expression,
-  Literal,
-  Predicate,
-  PredicateHelper
+  And, Expression, Literal, Predicate, PredicateHelper
 }
 import org.apache.spark.sql.catalyst.expressions.codegen.{CodegenContext, ExprCode}
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, Join, LogicalPlan}
@@ -29,8 +25,10 @@ case class Requested(children: Seq[Expression], force: Boolean, prune: String) e
 object Requested extends PredicateHelper {
   private val tag = TreeNodeTag[Requested]("lbf_request")
 
-  def isIn(node: LogicalPlan): Boolean =
-    node.expressions.exists(_.exists(_.isInstanceOf[Requested]))
+  def isIn(node: LogicalPlan): Boolean = node match {
+    case _: Join | _: Filter => node.expressions.exists(_.exists(_.isInstanceOf[Requested]))
+    case _ => false
+  }
 
   /** The request for a join of an `unmarked` plan. */
   def on(join: LogicalPlan): Option[Requested] = join.getTagValue(tag)

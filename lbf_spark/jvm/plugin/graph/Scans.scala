@@ -4,17 +4,10 @@ import java.util.Locale
 
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans.logical.{
-  Filter,
-  LocalRelation,
-  LogicalPlan,
-  Project,
-  Range
+  Filter, LocalRelation, LogicalPlan, Project, Range
 }
 import org.apache.spark.sql.execution.datasources.{
-  CatalogFileIndex,
-  HadoopFsRelation,
-  InMemoryFileIndex,
-  LogicalRelation
+  CatalogFileIndex, HadoopFsRelation, InMemoryFileIndex, LogicalRelation
 }
 import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
 import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat

@@ -1,12 +1,7 @@
 package lbfspark.plugin.planning
 
-import scala.collection.mutable
-
 import org.apache.spark.sql.catalyst.expressions.{
-  Attribute,
-  AttributeMap,
-  Expression,
-  ScalarSubquery
+  Attribute, AttributeMap, Expression, ScalarSubquery
 }
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Project, Window}
 import org.apache.spark.sql.internal.SQLConf
@@ -27,7 +22,6 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private val byStoredSource = stored.groupBy(_.stored.found.get.scan)
   private val filteringJoins = transfers.map(_.edge.join).toSet
   private val gatheringJoins = gathered.map(_.edge.join).toSet
-  private val signatures = mutable.Map[Place, Seq[Int]]()
 
   /** Edges share a gathering if they take the same keys from the same exchange. */
   private def shape(edge: Edge) =
@@ -142,13 +136,11 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     def path(place: Place) = place.upTo(top).collect {
       case step if step.parent.exists(_.children.size > 1) => step.parent.get.children.indexOf(step)
     }
-    val signature = (
-      signatures.getOrElseUpdate(top, Signature.of(top.node)),
-      path(edge.source),
-      path(edge.target))
-    val source =
-      transfer.stored.found.fold(Names.owner(edge.source.node, edge.sourceKeys.headOption))(found =>
-        Names.tables(found.scan.node))
+    val signature = () => (Signature.of(top.node), path(edge.source), path(edge.target))
+    val source = transfer.stored.found match {
+      case Some(found) => Names.tables(found.scan.node)
+      case None => Names.owner(edge.source.node, edge.sourceKeys.headOption)
+    }
     Label(
       source,
       Names.keys(edge.sourceKeys),

@@ -31,9 +31,10 @@ final class Transfer(
 final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Lookup) {
   private val MostPerTarget = 4
   private val MostRowsPerKey = 10.0
-  // The share that passes when no predicate tells. A whole table mostly holds every key that refers to it,
+  // The share that passes when no predicate tells. A whole table mostly holds every key that refers
+  // to it, unless the user picked this join or stored a filter for it.
   private val UnknownShare = 0.9
-  private val PickedShare = 0.3 // unless the user picked this join, or stored a filter for it.
+  private val PickedShare = 0.3
 
   // For each place, the filters chosen so far at or below it
   private val received = mutable.Map[Place, List[Transfer]]().withDefaultValue(Nil)
@@ -132,7 +133,8 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
     val name = Names.tables(edge.target.node)
     if (Costs.savedPerRow(edge, edge.join) > 0) {
       val cause = if (source > target) "the other side has more" else "too few to repay a filter"
-      Refusal(f"$name has about $target%,.0f rows, and $cause. spark.lbf.force=true overrules this.")
+      val cure = "spark.lbf.force=true filters it anyway"
+      Refusal(f"$name has about $target%,.0f rows, and $cause. $cure.")
     } else if (Exchanges.isBroadcast(edge.source)) {
       Refusal(s"Spark broadcasts this join, and the reader of $name can't skip by this key.")
     } else Refusal(s"$name is already partitioned by the key, so it is not shuffled.")

@@ -1,5 +1,7 @@
 package lbfspark.plugin.report
 
+import scala.util.Try
+
 import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.execution.metric.SQLMetric
 
@@ -12,7 +14,11 @@ case class Label(
     target: String,
     targetKeys: String,
     note: String,
-    signature: Any) {
+    @transient signature: () => Any) {
+
+  /** Holds on to no plan. */
+  private[report] lazy val identity: Any = (copy(signature = null), Try(signature()))
+
   def text(keys: Seq[Expression]): String = s"lbf_probe(${keys.mkString(", ")}) from $source"
 }
 
@@ -26,15 +32,15 @@ case class Run(kind: String, bytes: Long, ranges: Int, tested: SQLMetric, kept: 
 /** Recent probes, for `lbf.explain`: `write`, `show` and `count` each run a plan of their own. */
 object Runs {
   private val Remembered = 256
-  private val recent = new java.util.LinkedHashMap[Label, Run]() {
-    override def removeEldestEntry(eldest: java.util.Map.Entry[Label, Run]): Boolean =
+  private val recent = new java.util.LinkedHashMap[Any, Run]() {
+    override def removeEldestEntry(eldest: java.util.Map.Entry[Any, Run]): Boolean =
       size > Remembered
   }
 
   def record(label: Label, run: Run): Unit = synchronized {
-    recent.remove(label)
-    recent.put(label, run)
+    recent.remove(label.identity)
+    recent.put(label.identity, run)
   }
 
-  def last(label: Label): Option[Run] = synchronized(Option(recent.get(label)))
+  def last(label: Label): Option[Run] = synchronized(Option(recent.get(label.identity)))
 }

@@ -42,7 +42,8 @@ case class Offer(column: Attribute, spans: Seq[(Any, Any)]) {
 }
 
 object Offer {
-  // Before 1900 a reader may change calendars, and in 9999 lies what a database's infinity is read as.
+  // Before 1900 a reader may change calendars, and in 9999 lies what a database's infinity is read
+  // as.
   private val FirstDay = LocalDate.of(1900, 1, 1).toEpochDay
   private val LastDay = LocalDate.of(9998, 12, 31).toEpochDay
   private val MicrosPerDay = 86400000000L

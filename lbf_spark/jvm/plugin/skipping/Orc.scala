@@ -18,7 +18,8 @@ import org.apache.spark.util.SerializableConfiguration
  * listed here.
  */
 private[skipping] object Orc {
-  // Not timestamps, which are stored as local times, so that two instants of a repeated hour look alike.
+  // Not timestamps, which are stored as local times, so that two instants of a repeated hour look
+  // alike.
   private val StoredTypes = Map[DataType, Set[Category]](
     ShortType -> Set(Category.SHORT),
     IntegerType -> Set(Category.INT),

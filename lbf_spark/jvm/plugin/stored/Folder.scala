@@ -8,10 +8,7 @@ import org.apache.hadoop.fs.{FileStatus, Path}
 import org.apache.spark.SparkEnv
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{
-  Attribute,
-  Cast,
-  Expression,
-  KnownFloatingPointNormalized
+  Attribute, Cast, Expression, KnownFloatingPointNormalized
 }
 import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Union}
@@ -148,8 +145,8 @@ final class Folder(location: String, secret: String) {
       case Array("env" | "file", _) => Secrets.read(secret)
       case Array("conf", key) if !Internals.isRedacted(key) =>
         sys.error(
-          s"Spark shows $key in clear, since its name doesn't match spark.redaction.regex: treat it as leaked, " +
-            "and set a new secret under a name such as spark.lbf.secret.value")
+          s"Spark shows $key in clear, since its name doesn't match spark.redaction.regex: " +
+            "treat it as leaked, and set a new secret under a name such as spark.lbf.secret.value")
       case Array("conf", key) => SparkEnv.get.conf.get(key).trim.getBytes("UTF-8")
       case Array("hadoop", alias) =>
         new String(hadoop.getPasswordFromCredentialProviders(alias)).trim.getBytes("UTF-8")

@@ -105,7 +105,7 @@ object Provenance {
 
   /** Readers convert old dates and local times by these. */
   private def zones(column: Attribute) =
-    if (column.dataType == DateType || column.dataType == TimestampType || column.dataType == TimestampNTZType) {
+    if (Seq(DateType, TimestampType, TimestampNTZType).contains(column.dataType)) {
       Seq(SQLConf.get.sessionLocalTimeZone, TimeZone.getDefault.getID)
     } else Nil
 
