@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 SHORT := $(BIN)/pytest -q -m "short or cluster"
@@ -14,8 +15,9 @@ export SPARK_LOCAL_IP := 127.0.0.1
 demo: setup
 	$(BIN)/python examples/demo.py
 
+# A Spark test mostly waits on one core, so two workers, each with a session, halve the time.
 test: setup
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

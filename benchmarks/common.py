@@ -13,6 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 import lbf_spark as lbf
 
@@ -76,6 +77,11 @@ def table(spark: SparkSession, path: Path, make: Callable[[], DataFrame]) -> Dat
     frame = spark.read.parquet(str(path))
     frame.createOrReplaceTempView(path.name)
     return frame
+
+
+def digest(joined: DataFrame) -> list:
+    """Reads every column."""
+    return joined.agg(F.count("*"), F.sum(F.xxhash64(*joined.columns) % 2**32)).collect()
 
 
 class Timing(NamedTuple):

@@ -15,7 +15,7 @@ from functools import reduce
 from pathlib import Path
 
 import pandas as pd
-from common import DATA, Timing, print_ratios, print_table, race, start_spark, table
+from common import DATA, Timing, digest, print_ratios, print_table, race, start_spark, table
 from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
@@ -110,11 +110,6 @@ def compare(spark: SparkSession, events: DataFrame, sides: Sides, rounds: int) -
         return race(spark, lambda: digest(events.join(side().select("user"), "user")), rounds)
 
     print_ratios({name: timings(side) for name, side in sides.items()})
-
-
-def digest(joined: DataFrame) -> list:
-    """Reads every column."""
-    return joined.agg(F.count("*"), F.sum(F.xxhash64(*joined.columns) % 2**32)).collect()
 
 
 def planning(spark: SparkSession, folder: Path, rounds: int) -> None:

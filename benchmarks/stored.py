@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from common import BLOOM, DATA, FIRES, print_table, shuffled_bytes, start_spark, table
+from common import BLOOM, DATA, FIRES, digest, print_table, shuffled_bytes, start_spark, table
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -38,7 +38,7 @@ def race(
             spark.conf.set(BLOOM + "enabled", "false")
             before, started = shuffled_bytes(spark), time.perf_counter()
             joined = contenders[name]()
-            result = joined.agg(F.count("*"), F.sum(F.xxhash64(*joined.columns) % 2**32)).first()
+            result = digest(joined)
             seconds, shuffled = time.perf_counter() - started, shuffled_bytes(spark) - before
             filters = "; ".join(each.describe() for each in lbf.explain(joined).filters)
             runs[name].append((seconds, shuffled, result, filters))

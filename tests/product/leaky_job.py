@@ -76,7 +76,7 @@ for folder, kind in ((seen / "filters", "stored"), (None, "keyed")):
     texts += [joined._jdf.queryExecution().toString(), lbf.explain(joined)._repr_html_()]
 with secrets.unlogged_gateway():
     loader = loading.load(spark).getClass().getClassLoader()
-    server = loader.loadClass("org.apache.spark.lbf.KeyServer$").getField("MODULE$").get(None)
+    server = loader.loadClass("lbfspark.plugin.filters.KeyServer$").getField("MODULE$").get(None)
     ticket = server.issue()
     material.append(bytes(server.fetch(ticket)))
 lbf.disable(spark)

@@ -75,10 +75,10 @@ def test_every_test_file_is_collected():
         "--collect-only",
         "-m",
         "server or not server",
-        "-q",
+        "-qrs",  # A file that skips itself for want of a package is named too.
         cwd=ROOT,
     )
-    collected = {line.partition("::")[0] for line in listing.stdout.splitlines()}
+    collected = set(re.findall(r"tests/\S+?\.py", listing.stdout))
     written = [
         file
         for file in (ROOT / "tests").rglob("*.py")

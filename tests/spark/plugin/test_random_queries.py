@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -85,5 +86,6 @@ def test_random_queries_give_the_same_rows_and_leave_nothing_behind(spark, conf,
     assert seen["dropping"] >= 0.3 * len(SEEDS)
     if before is not None:
         assert seen["stored"] or len(SEEDS) < 60
-        assert live_filters(spark) - before < 10  # Spark keeps a last query or two.
+        # Py4J lets go of objects in the background, and Spark keeps a last query or two.
+        assert any(time.sleep(1) or live_filters(spark) - before < 10 for _ in range(10))
         assert "lbfspark" not in jcmd(spark, "Thread.print")

@@ -91,7 +91,7 @@ def test_each_attempt_of_a_task_rests_at_the_same_rows(spark, conf, enable):
             lose_shuffles(spark)
             frame.collect()
             totals.append(lbf.explain(frame).filters[0].tested)
-        return totals[0], totals[1] - totals[0]
+        return tuple(totals)
 
     runs = [tested_by_two_attempts() for _ in range(3)]
     assert all(first == second for first, second in runs)
@@ -248,10 +248,10 @@ def test_statistics_and_the_choice_of_a_broadcast_are_spark_s(spark, conf, enabl
 @pytest.mark.parametrize("how", ["left", "right"])
 def test_a_bucketed_table_is_read_as_spark_would(spark, enable, table_name, key, how):
     table = spark.range(1000).selectExpr("id", "id % 100 AS k")
-    table.write.bucketBy(2, "id").saveAsTable(table_name("bucketed"))
+    table.write.bucketBy(2, "id").saveAsTable(table_name("in_two"))
 
     def plan():
-        frame = spark.table("bucketed").join(spark.range(5).toDF(key), key, how)
+        frame = spark.table("in_two").join(spark.range(5).toDF(key), key, how)
         return re.findall(r"Bucketed: \w+|Exchange hash", physical_plan(frame))
 
     expected = plan()

@@ -144,9 +144,8 @@ def test_the_java_reader_survives_damage_under_a_valid_mac(spark, name):
     engines.choose(spark, "jvm")
     good = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)._structure
     java, random, refused = spark._jvm.java, np.random.default_rng(0), 0
-    (open_file,) = (
-        c for c in jars.find_class(spark, "Prober").getConstructors() if "String" in c.toString()
-    )
+    prober = jars._loaders[spark].loadClass("lbfspark.file.Prober")
+    (open_file,) = (c for c in prober.getConstructors() if "String" in c.toString())
     for _ in range(int(os.environ.get("LBF_TEST_FUZZ", 150))):
         try:
             arguments = session.java_array(

@@ -1,5 +1,7 @@
 package lbfspark.plugin.shims
 
+import scala.util.Try
+
 /** Reads an Iceberg scan by reflection, so that the plugin compiles without Iceberg. */
 object Iceberg {
 
@@ -11,8 +13,11 @@ object Iceberg {
   }
 
   /** A column's name can pass to another column. */
-  def fieldId(scan: AnyRef, name: String): String =
-    items(call(call(scan, "expectedSchema"), "columns")).filter(call(_, "name") == name).mkString
+  def fieldId(scan: AnyRef, name: String): String = {
+    // Its jar for Spark 4.1 has the second name.
+    val schema = Try(call(scan, "expectedSchema")).getOrElse(call(scan, "projection"))
+    items(call(schema, "columns")).filter(call(_, "name") == name).mkString
+  }
 
   private def items(list: AnyRef) = list.asInstanceOf[java.util.List[AnyRef]].toArray.toSeq
 
