@@ -1,12 +1,14 @@
 package lbfspark.plugin
 
+import com.fasterxml.jackson.databind.JsonNode
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.Planning
-import lbfspark.plugin.graph.Requested
+import lbfspark.plugin.graph.{Hints, Requested}
 import lbfspark.plugin.planning.{Settings, TransferPredicates}
 import lbfspark.plugin.report.Report
+import lbfspark.plugin.shims.Reflection
 import lbfspark.plugin.stored.{Folder, Record}
 
 /** All that Python calls. */
@@ -20,6 +22,17 @@ class Plugin {
       if (!methods.extraOptimizations.contains(TransferPredicates)) {
         methods.extraOptimizations :+= TransferPredicates
       }
+      installSql(session)
+    }
+  }
+
+  /** What `Extension` does for a new session. Spark has no call that adds a rule to a live one. */
+  private def installSql(session: SparkSession): Unit = {
+    val analyzer = session.sessionState.analyzer
+    val rules = analyzer.extendedResolutionRules
+    if (!rules.exists(_.isInstanceOf[ResolveRequests])) {
+      Reflection.set(analyzer, "extendedResolutionRules", rules :+ ResolveRequests(session))
+      session.sessionState.functionRegistry.createOrReplaceTempFunction(ExplainFunction.name.funcName, ExplainFunction, "scala_udf")
     }
   }
 
@@ -30,8 +43,13 @@ class Plugin {
 
   def remember(reference: String, secret: Array[Byte]): Unit = Folder.secrets(reference) = secret
 
-  def explain(session: SparkSession, analyzed: LogicalPlan): String = {
+  def explain(session: SparkSession, analyzed: LogicalPlan): String =
+    Plugin.report(session, analyzed).toString
+}
+
+private object Plugin {
+  def report(session: SparkSession, analyzed: LogicalPlan): JsonNode = {
     val settings = new Settings(session.sessionState.conf)
-    Report.json(session, analyzed, settings.enabled, settings.misspellings)
+    Report.of(session, analyzed, settings.enabled, settings.misspellings ++ Hints.warnings(analyzed))
   }
 }

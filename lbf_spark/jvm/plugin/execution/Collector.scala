@@ -14,19 +14,18 @@ final class Collectors(@transient val gathering: Gathering) extends KeyTests {
   private val address = Desk.open(gathering)
   private val building = gathering.building
   private val run = UUID.randomUUID.toString
+  gathering.sourceStarts()
 
-  override protected def open(task: TaskContext): KeyTest = new Collector(address, run, building)
+  override protected def open(task: TaskContext): KeyTest = new Collector(address, run, building, task)
 }
 
 /**
  * A task's side of a `Gathering`: it passes every row, and sends on its key or its key's digest.
  */
-private final class Collector(driver: Address, run: String, building: Building) extends KeyTest {
+private final class Collector(driver: Address, run: String, building: Building, task: TaskContext) extends KeyTest {
   import Collector._
 
-  private val digester =
-    if (Keys.areOneInteger(building.kinds)) null
-    else new KeyDigester(building.kinds, building.ticket.redeem())
+  private val digester = if (building.isInteger) null else new NotingDigester(building)
   // A slot holds the last key that fell in it. Unlike a hash set, this can't be made slow by
   // crafted keys.
   private val recent = new Array[Long](1 << RecentBits)
@@ -38,7 +37,16 @@ private final class Collector(driver: Address, run: String, building: Building) 
 
   override def get(): KeyReader = digester
 
-  override def getAsBoolean: Boolean = test(digester.digest())
+  override def getAsBoolean: Boolean = {
+    digester.queue()
+    if (digester.queued == Keys.Batch) takeDigests()
+    true
+  }
+
+  private def takeDigests(): Unit = {
+    val (count, digests) = (digester.queued, digester.digestQueued())
+    for (at <- 0 until count) test(digests(at))
+  }
 
   override def test(key: Long): Boolean = {
     val slot = (key * Scatter >>> (64 - RecentBits)).toInt
@@ -60,13 +68,17 @@ private final class Collector(driver: Address, run: String, building: Building) 
   private def send(): Unit = {
     val keys = Arrays.copyOf(chunk, used)
     used = 0
-    val reply = ask(keys)
+    val reply = ask((keys, task.numPartitions))
     isWanted = reply != Gathering.SendNoMore
     wereAllTested &= reply == Gathering.Tested
   }
 
   /** An error here fails the task, so Spark never uses its output. */
   override def onTaskCompletion(task: TaskContext): Unit = if (!task.isFailed) {
+    if (digester != null) {
+      takeDigests()
+      if (building.skipping.nonEmpty) ask(digester.summaries)
+    }
     if (used > 0) send()
     ask((run, task.partitionId, task.numPartitions, unsent, wereAllTested))
   }
@@ -84,9 +96,26 @@ private final class Collector(driver: Address, run: String, building: Building) 
   }
 }
 
+/** Also notes the values of the columns that a scan can skip by. */
+private final class NotingDigester(building: Building) extends KeyDigester(building.kinds, building.ticket.redeem()) {
+  private val values = Array.tabulate(building.kinds.length)(at => if (building.skipping(at)) new Values else null)
+
+  def summaries: Map[Int, Values.Summary] = building.skipping.map(at => at -> values(at).summary).toMap
+
+  override def accept(value: Long): Unit = {
+    if (values(column) != null) values(column).add(value)
+    super.accept(value)
+  }
+
+  override def accept(value: AnyRef): Unit = {
+    if (values(column) != null) values(column).add(Values.of(value, Keys.scaleOf(building.kinds(column))))
+    super.accept(value)
+  }
+}
+
 private object Collector {
   private final val RecentBits = 12
   private final val Scatter = 0x9e3779b97f4a7c15L // 2^64 over the golden ratio
   private final val FirstChunk = 1 << 10
-  private final val FullChunk = 1 << 17 // 1 MB
+  private final val FullChunk = 1 << 15
 }

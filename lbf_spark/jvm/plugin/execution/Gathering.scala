@@ -11,7 +11,13 @@ import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.lbf.Internals
 
-import lbfspark.plugin.filters.{Building, Outcome, Supply}
+import lbfspark.plugin.filters._
+
+/**
+ * A source with fewer tasks than there are `cores` is waited for until it has given this many
+ * `keys`, and taken this many `nanos`. It may then be no narrower than its target.
+ */
+case class Patience(cores: Int, keys: Long, nanos: Long)
 
 /**
  * The driver's side of one in-query filter. Tasks send it the keys of the rows that they write to a
@@ -23,9 +29,9 @@ import lbfspark.plugin.filters.{Building, Outcome, Supply}
  * the source is a matter of speed alone.
  *
  * Past `mostOnDriver` keys, tasks only count theirs, and the filter is made from the shuffle. Past
- * `mostWorthwhile` there is none.
+ * `mostWorthwhile` there is none. Once `patience` runs out, probes start, and get a `LateFilter`.
  */
-final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile: Long)
+final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile: Long, patience: Option[Patience])
     extends Supply
     with Desk {
   import Gathering._
@@ -36,12 +42,16 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
   @transient private val released = Promise[Unit]()
   @transient private var result: Option[Outcome] = None
   @transient private var shuffle: Option[(ShuffleExchangeExec, Seq[Expression])] = None
-  private var keysSent, keysCounted = 0L
+  @transient private val values = mutable.Map[Int, Values]()
+  private var keysSent, keysCounted, startedAt = 0L
+  private var isLate = false
 
   /** Completes when probes have nothing more to wait for. */
   def release: Future[Unit] = released.future
 
   def stopWaiting(): Unit = released.trySuccess(())
+
+  def sourceStarts(): Unit = synchronized { startedAt = System.nanoTime }
 
   def isWrittenTo(exchange: ShuffleExchangeExec, boundKeys: Seq[Expression]): Unit = synchronized {
     shuffle = Some(exchange -> boundKeys)
@@ -49,7 +59,10 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
 
   override def answer(question: Any): Any = synchronized {
     question match {
-      case chunk: Array[Long] => received(chunk)
+      case (chunk: Array[Long], tasks: Int) =>
+        try received(chunk)
+        finally if (hasWaitedEnough(tasks)) { isLate = true; stopWaiting() }
+      case summaries: Map[Int, Values.Summary] @unchecked => noted(summaries)
       case (run: String, partition: Int, partitions: Int, unsent: Long, wereAllTested: Boolean) =>
         if (result.isEmpty) finished(run, partition, partitions, unsent)
         // A filter made from the shuffle holds the keys of an earlier attempt, and not this one's.
@@ -66,6 +79,18 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
       if (areAllOnDriver) chunks += chunk else chunks.clear()
       giveUpIfHopeless()
       if (areAllOnDriver) SendMore else SendNoMore
+  }
+
+  private def noted(summaries: Map[Int, Values.Summary]): String = {
+    if (result.isEmpty) for ((at, summary) <- summaries) values.getOrElseUpdate(at, new Values).merge(summary)
+    val areHeld = result.toSeq.flatMap(_.domains).forall { case (at, domain) =>
+      Values.spansOf(summaries(at)).forall(domain.holds)
+    }
+    if (areHeld) Tested else Changed
+  }
+
+  private def hasWaitedEnough(tasks: Int) = patience.exists { most =>
+    tasks < most.cores && keysSent > most.keys && System.nanoTime - startedAt > most.nanos
   }
 
   private def finished(run: String, partition: Int, partitions: Int, unsent: Long): Unit = {
@@ -92,6 +117,7 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
   private def settle(outcome: Outcome): Outcome = {
     result = result.orElse(Some(outcome))
     chunks.clear()
+    values.clear()
     stopWaiting()
     result.get
   }
@@ -102,27 +128,30 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
       val ((exchange, boundKeys), count) = synchronized((shuffle.get, keys))
       val rows = Internals.read(exchange, TasksPerCore * context.defaultParallelism)
       val built = building.onExecutors(rows, boundKeys, count)
-      synchronized(settle(if (isWrittenOnce) built else Rewritten))
+      synchronized(settle(if (isWrittenOnce) withDomains(context, built) else Rewritten))
     }
   }
 
   private def withoutAJob(context: SparkContext): Option[Outcome] = synchronized {
     if (result.nonEmpty) result
+    else if (!isComplete && isLate) Some(Outcome(Late, Some(new LateFilter(() => ifReady(context)))))
     else if (!isComplete)
       Some(Outcome.passesAll("its source was empty, or Spark did not run it first"))
-    else if (areAllOnDriver) {
-      val taken = chunks.toArray
-      settleEvenOnError(building.onDriver(context, taken))
-    } else if (shuffle.isEmpty)
+    else if (areAllOnDriver) Some(settle(withDomains(context, building.onDriver(context, chunks.toArray))))
+    else if (shuffle.isEmpty)
       Some(settle(Outcome.passesAll("its broadcast has more keys than the driver has room for")))
     else if (!isWrittenOnce) Some(settle(Rewritten))
     else None
   }
 
-  /** A build overwrites the chunks as it goes, so it can't be tried twice. */
-  private def settleEvenOnError(build: => Outcome): Option[Outcome] =
-    try Some(settle(build))
-    finally settle(Outcome.passesAll("its build failed"))
+  /** The target's tasks hold the cores by now, so there is no room for a job. */
+  private def ifReady(context: SparkContext): Option[Outcome] = synchronized {
+    if (result.isEmpty && !isComplete) None
+    else withoutAJob(context).orElse(Some(settle(Outcome.passesAll("its large source ended late"))))
+  }
+
+  private def withDomains(context: SparkContext, outcome: Outcome): Outcome =
+    if (outcome.filter.isEmpty) outcome else outcome.copy(domains = outcome.domains ++ values.map { case (at, all) => at -> all.toDomain(context) })
 }
 
 object Gathering {
@@ -132,6 +161,7 @@ object Gathering {
   final val Tested = "tested"
   final val Untested = "untested"
 
+  private val Late = "applied once its source had ended, since cores were idle until then"
   private val TasksPerCore = 4
   private val Rewritten = Outcome.passesAll("part of its large source was computed twice")
 

@@ -5,6 +5,7 @@ import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, Una
 
 import lbfspark.plugin.filters.Supply
 import lbfspark.plugin.report.{Label, Labelled}
+import lbfspark.plugin.skipping.SkipColumn
 
 /**
  * A step of ours in a logical plan. Spark's estimates, and so its choices, are those of the plain
@@ -19,14 +20,16 @@ sealed trait Step extends UnaryNode {
 }
 
 /**
- * Drops the rows whose key `supply` rules out. `isShuffled` says that its rows go straight to a
- * shuffle.
+ * Drops the rows whose key `supply` rules out, and has its scan skip by `skips`. `isShuffled` says
+ * that its rows go straight to a shuffle, and `waits` that its stage could else start too soon.
  */
 case class Probe(
     keys: Seq[Expression],
     supply: Supply,
     effort: Effort,
+    skips: Seq[SkipColumn],
     isShuffled: Boolean,
+    waits: Boolean,
     label: Label,
     child: LogicalPlan)
     extends Step

@@ -23,14 +23,9 @@ object Planning extends SparkStrategy {
       releaseProbes(query)
       Nil
     case probe: Probe =>
-      Seq(
-        ProbeExec(
-          probe.keys,
-          probe.supply,
-          probe.effort,
-          probe.label,
-          input(probe.child, probe.isShuffled),
-          gate(probe)))
+      val probing = Probing(probe.supply, probe.effort)(probe.keys.map(_.dataType).toArray, probe.label)
+      if (isOnScan(probe)) Seq(ProbePlanning.onScan(probe, probing, planned(probe.child, probe.isShuffled), gate(probe)))
+      else Seq(ProbeExec(probe.keys, probing, None, planLater(probe.child), gate(probe)))
     case gather: Gather => Seq(gathered(gather))
     case check: Check =>
       Seq(CheckExec(check.keys, check.supply, input(check.child, check.isShuffled)))
@@ -54,20 +49,27 @@ object Planning extends SparkStrategy {
     else rows
   }
 
+  private def isOnScan(step: LogicalPlan): Boolean = step match {
+    case _: Probe => isOnScan(step.children.head)
+    case _ => Scans.isScan(step)
+  }
+
+  private def input(child: LogicalPlan, isShuffled: Boolean): SparkPlan =
+    if (Scans.bucketColumns(child).nonEmpty) planned(child, isShuffled) else planLater(child)
+
   /**
    * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
    * our steps.
    */
-  private def input(child: LogicalPlan, isShuffled: Boolean): SparkPlan =
-    if (isShuffled && SQLConf.get.autoBucketedScanEnabled && Scans.bucketColumns(child).nonEmpty) {
-      SparkSession.active.sessionState.planner.plan(child).next().transform {
-        case scan: FileSourceScanExec => scan.copy(disableBucketedScan = true)
-      }
-    } else planLater(child)
+  private def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
+    SparkSession.active.sessionState.planner.plan(scan).next().transform {
+      case files: FileSourceScanExec if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
+        files.copy(disableBucketedScan = true)
+    }
 
   private def gate(probe: Probe): Option[SparkPlan] = Some(probe.supply).collect {
     case gathering: Gathering
-        if SQLConf.get.adaptiveExecutionEnabled && !gathering.release.isCompleted =>
+        if probe.waits && !gathering.release.isCompleted =>
       val gate = GateExec(gathering)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
       gate
@@ -75,7 +77,7 @@ object Planning extends SparkStrategy {
 
   private def releaseProbes(query: LogicalPlan): Unit = {
     val involved = query.collect {
-      case Probe(_, gathering: Gathering, _, _, _, _) => Seq(gathering)
+      case probe: Probe => Seq(probe.supply).collect { case gathering: Gathering => gathering }
       case LogicalQueryStage(gather: Gather, stage) =>
         Some(stage).collect { case written: ShuffleQueryStageExec =>
           GatherExec.bind(written.shuffle)

@@ -2,77 +2,59 @@ package lbfspark.plugin.execution
 
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.catalyst.expressions.codegen.{CodegenContext, ExprCode}
 import org.apache.spark.sql.catalyst.plans.QueryPlan
 import org.apache.spark.sql.execution.SparkPlan
-import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
+import org.apache.spark.sql.execution.metric.SQLMetric
 
-import lbfspark.plugin.filters._
-import lbfspark.plugin.report.{Label, Run, Runs}
-import lbfspark.plugin.skipping.{KeyRanges, ScanRanges}
-
-/** Which rows a probe tests. */
-sealed trait Effort
-
-object Effort {
-  case object EveryRow extends Effort
-
-  /** It rests while it rejects little. */
-  case object WhileItPays extends Effort
-
-  /** It only gives the scan its ranges, since the join comes next. */
-  case object NoRow extends Effort
-}
+import lbfspark.plugin.filters.KeyTests
 
 /**
- * Drops the rows whose key `supply` rules out, and lets its scan skip them. `gate` gives no rows:
- * it keeps adaptive execution from starting this stage.
+ * Drops the rows whose key the filter rules out. It tests each row itself, or reads the `verdict`
+ * column of a `VerdictsExec` below. `gate` gives no rows: it keeps adaptive execution from starting
+ * this stage.
  */
 case class ProbeExec(
     keys: Seq[Expression],
-    supply: Supply,
-    effort: Effort,
-    @transient label: Label,
+    probing: Probing,
+    verdict: Option[Attribute],
     child: SparkPlan,
     gate: Option[SparkPlan])
-    extends KeyTestExec
-    with KeyRanges {
+    extends KeyTestExec {
 
   override def children: Seq[SparkPlan] = child +: gate.toSeq
+  override def output: Seq[Attribute] = child.output.filterNot(isVerdict)
   override def nodeName: String = "LbfProbe"
-  override def argString(maxFields: Int): String = Option(label).fold("")(_.text(keys))
+  override def argString(maxFields: Int): String = Option(probing.label).fold("")(_.text(keys))
+  override lazy val metrics: Map[String, SQLMetric] = Map("tested" -> probing.tested, "kept" -> probing.kept)
 
   override protected def withNewChildrenInternal(plans: IndexedSeq[SparkPlan]): SparkPlan =
     copy(child = plans.head, gate = plans.lift(1))
 
-  // Spark runs equal stages once, and neither a name nor a wait makes them differ.
-  override protected def doCanonicalize(): SparkPlan =
-    ProbeExec(
-      keys.map(QueryPlan.normalizeExpressions(_, child.output)),
-      supply,
-      effort,
-      null,
-      child.canonicalized,
-      None)
-
-  override lazy val metrics: Map[String, SQLMetric] = Map(
-    "tested" -> SQLMetrics.createMetric(sparkContext, "rows tested"),
-    "kept" -> SQLMetrics.createMetric(sparkContext, "rows kept"))
-
-  // Asked for once, so that the scan and every attempt of every task go by one filter.
-  @transient private lazy val outcome: Outcome = supply.outcome(sparkContext)
-
-  override def spans: Seq[(Long, Long)] = outcome.spans
-
-  @transient override protected lazy val tests: Option[KeyTests] = {
-    val (tested, kept) = (metrics("tested"), metrics("kept"))
-    Runs.record(label, Run(outcome.kind, outcome.bytes, offer.fold(0)(_.spans.size), tested, kept))
-    val resting = if (effort == Effort.WhileItPays) Some(KeyServer.issue()) else None
-    outcome.filter
-      .filter(_ => effort != Effort.NoRow)
-      .map(Testers(_, keys.map(_.dataType).toArray, resting, tested, kept))
+  // Spark runs equal stages once, and a wait doesn't make them differ.
+  override protected def doCanonicalize(): SparkPlan = {
+    def normal[A <: Expression](e: A) = QueryPlan.normalizeExpressions(e, child.output)
+    ProbeExec(keys.map(normal), probing, verdict.map(normal), child.canonicalized, None)
   }
 
-  override def inputRDDs(): Seq[RDD[InternalRow]] =
-    ScanRanges.narrowed(this).map(Seq(_)).getOrElse(super.inputRDDs())
+  override protected def tests: Option[KeyTests] = probing.testers
+
+  private def isVerdict(column: Attribute) = verdict.exists(_.exprId == column.exprId)
+
+  override def usedInputs: AttributeSet = verdict.fold(super.usedInputs)(AttributeSet(_))
+
+  override def doConsume(ctx: CodegenContext, input: Seq[ExprCode], row: ExprCode): String =
+    if (verdict.isEmpty) super.doConsume(ctx, input, row)
+    else {
+      val (passes, others) = input.zip(child.output).partition(each => isVerdict(each._2))
+      s"if (${passes.head._1.value}) {\n${consume(ctx, others.map(_._1))}\n}"
+    }
+
+  override protected def doExecute(): RDD[InternalRow] =
+    if (verdict.isEmpty) super.doExecute()
+    else {
+      val (at, kept, all) = (child.output.indexWhere(isVerdict), output, child.output)
+      child.execute().mapPartitions(_.filter(_.getBoolean(at)).map(UnsafeProjection.create(kept, all)))
+    }
 }

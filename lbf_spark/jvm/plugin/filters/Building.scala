@@ -10,9 +10,17 @@ import org.apache.spark.sql.types.DataType
 
 import lbfspark.tables.{BlockBloom, Islands}
 
-/** Makes an in-query filter with this rate, of at most `mostBytes`. */
-case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBytes: Long) {
-  private def isInteger = Keys.areOneInteger(kinds)
+/**
+ * Makes an in-query filter with this rate, of at most `mostBytes`. A scan can skip by the key's
+ * `skipping` columns, so those get domains.
+ */
+case class Building(
+    kinds: Array[DataType],
+    ticket: Ticket,
+    rate: Double,
+    mostBytes: Long,
+    skipping: Set[Int]) {
+  def isInteger = Keys.areOneInteger(kinds)
 
   def fits(keys: Long): Boolean = 8 * BlockBloom.words(keys, rate) <= mostBytes
 
@@ -20,24 +28,26 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
   def onDriver(context: SparkContext, chunks: Array[Array[Long]]): Outcome = {
     val count = chunks.map(_.length.toLong).sum
     val islands = if (isInteger) Some(new Islands(chunks)) else None
-    val spans = islands.fold(Seq[(Long, Long)]())(spansOf(chunks, count, _))
+    val domain = islands.filter(_ => skipping.nonEmpty).map { found =>
+      if (count > Building.MostKeysSorted) Domain.ofBounds(context, found.cellBounds)
+      else Domain.ofNumbers(context, chunks.flatten)
+    }
     islands.filter(_.areDense).map(_.toBitmaps).filter(_.length <= mostBytes) match {
       case Some(bitmaps) =>
         Outcome(
           "exact",
           Some(ExactFilter(Table.of(context, bitmaps, bitmaps.length))),
           bitmaps.length,
-          spans)
+          domain.map(0 -> _).toMap)
       case None if !fits(count) => Building.TooLarge
       case None =>
         val table = new Array[Long](BlockBloom.words(count, rate).toInt)
         val digester = new KeyDigester(kinds, ticket.redeem())
-        for (chunk <- chunks) {
-          // Two loops, so that the writes of the second overlap their waits for memory.
-          if (isInteger) for (at <- chunk.indices) chunk(at) = digester.digest(chunk(at))
-          for (at <- chunk.indices) BlockBloom.add(table, chunk(at))
+        for (chunk <- chunks; keys <- chunk.grouped(Keys.Batch)) {
+          val digests = if (isInteger) digester.digestAll(keys, keys.length) else keys
+          for (at <- keys.indices) BlockBloom.add(table, digests(at))
         }
-        keyed(context, table, spans)
+        keyed(context, table, domain)
     }
   }
 
@@ -58,7 +68,7 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
       (made: Iterator[Array[Long]]) => made.next(),
       (slice: Int, part: Array[Long]) =>
         System.arraycopy(part, 0, table, slice * Building.SliceWords, part.length))
-    keyed(rows.context, table, Nil)
+    keyed(rows.context, table, None)
   }
 
   /** Whether a filter made here passes all of a chunk. */
@@ -69,28 +79,11 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
       chunk.forall(members.contains)
   }
 
-  private def keyed(context: SparkContext, table: Array[Long], spans: Seq[(Long, Long)]) = {
-    val (bytes, bounds) =
-      (8L * table.length, spans.flatMap { case (low, high) => Seq(low, high) }.toArray)
-    Outcome(
-      "keyed",
-      Some(KeyedFilter(Table.of(context, table, bytes), ticket, bounds)),
-      bytes,
-      spans)
+  private def keyed(context: SparkContext, table: Array[Long], domain: Option[Domain]) = {
+    val bytes = 8L * table.length
+    val filter = KeyedFilter(Table.of(context, table, bytes), ticket, domain)
+    Outcome("keyed", Some(filter), bytes, domain.map(0 -> _).toMap)
   }
-
-  /** Few keys give their runs exactly. */
-  private def spansOf(
-      chunks: Array[Array[Long]],
-      count: Long,
-      islands: Islands): Seq[(Long, Long)] =
-    if (count > Building.MostKeysListed)
-      islands.bounds.grouped(2).map(ends => (ends(0), ends(1))).toVector
-    else
-      chunks.flatten.distinct.sorted.foldLeft(Vector[(Long, Long)]()) {
-        case (earlier :+ ((low, high)), key) if key - 1 == high => earlier :+ (low -> key)
-        case (earlier, key) => earlier :+ (key -> key)
-      }
 
   private def digestsBySlice(
       rows: Iterator[InternalRow],
@@ -99,19 +92,19 @@ case class Building(kinds: Array[DataType], ticket: Ticket, rate: Double, mostBy
       slices: Int) = {
     val (project, digester) =
       (UnsafeProjection.create(keys), new KeyDigester(kinds, ticket.redeem()))
-    val isOneInteger = isInteger
     def nextBatch() = {
       val bySlice = Array.fill(slices)(new mutable.ArrayBuilder.ofLong)
       var taken = 0
       while (taken < Building.BatchKeys && rows.hasNext) {
-        val key = project(rows.next())
-        if (!key.anyNull) {
-          val digest =
-            if (isOneInteger) digester.digest(Keys.longAt(key, 0, kinds(0)))
-            else { digester.read(key); digester.digest() }
-          bySlice(BlockBloom.block(words, digest) / Building.SliceWords) += digest
+        while (digester.queued < Keys.Batch && rows.hasNext) {
+          val key = project(rows.next())
+          if (!key.anyNull) { digester.read(key); digester.queue() }
         }
-        taken += 1
+        val (count, digests) = (digester.queued, digester.digestQueued())
+        for (at <- 0 until count) {
+          bySlice(BlockBloom.block(words, digests(at)) / Building.SliceWords) += digests(at)
+        }
+        taken += count
       }
       bySlice.indices.map(slice => slice -> bySlice(slice).result())
     }
@@ -131,7 +124,7 @@ object Building {
   val TooLarge: Outcome =
     Outcome.passesAll("the filter would be larger than spark.lbf.memory_limit")
 
-  private val MostKeysListed = 1024
+  private val MostKeysSorted = 1 << 17
   private val SliceWords = 1 << 19 // 4 MB
   private val BatchKeys = 1 << 20
 }

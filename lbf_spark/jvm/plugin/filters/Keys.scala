@@ -1,17 +1,19 @@
 package lbfspark.plugin.filters
 
+import java.util.Arrays
 import java.util.function.{Consumer, DoubleConsumer, LongConsumer}
 
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.Platform
-import org.apache.spark.unsafe.array.ByteArrayMethods
 import org.apache.spark.unsafe.types.UTF8String
 
-import lbfspark.crypto.Cmac
+import lbfspark.common.Buffers
+import lbfspark.crypto.{Cmac, CmacBatch}
 import lbfspark.file.Prober
 
 object Keys {
+  final val Batch = CmacBatch.SIZE
 
   /** Types in which two values are equal only if they encode alike. */
   def supports(kind: DataType): Boolean = kind match {
@@ -25,6 +27,8 @@ object Keys {
   }
 
   def areOneInteger(kinds: Seq[DataType]): Boolean = kinds.size == 1 && isInteger(kinds.head)
+
+  def scaleOf(kind: DataType): Int = kind.asInstanceOf[DecimalType].scale
 
   def longAt(row: InternalRow, at: Int, kind: DataType): Long = kind match {
     case LongType | TimestampType | TimestampNTZType => row.getLong(at)
@@ -48,14 +52,14 @@ abstract class KeyReader(kinds: Array[DataType])
   protected def putLong(value: Long): Unit
   protected def putBytes(value: UTF8String): Unit
 
-  final override def accept(value: Long): Unit = {
+  override def accept(value: Long): Unit = {
     putLong(value)
     column += 1
   }
 
   final override def accept(value: Double): Unit = accept(Prober.orderedBits(value))
 
-  final override def accept(value: AnyRef): Unit = {
+  override def accept(value: AnyRef): Unit = {
     value match {
       case text: UTF8String => putBytes(text)
       case bytes: Array[Byte] => putBytes(UTF8String.fromBytes(bytes))
@@ -71,41 +75,45 @@ abstract class KeyReader(kinds: Array[DataType])
 
   def clear(): Unit = column = 0
 
-  final def read(row: InternalRow): Unit = while (column < kinds.length) {
-    kinds(column) match {
-      case FloatType => accept(row.getFloat(column).toDouble)
-      case DoubleType => accept(row.getDouble(column))
-      case kind @ (_: StringType | BinaryType | _: DecimalType) => accept(row.get(column, kind))
-      case kind => accept(Keys.longAt(row, column, kind))
-    }
+  final def read(row: InternalRow): Unit = while (column < kinds.length) read(row, column, kinds(column))
+
+  /** Takes the key's next column from this field of a row. */
+  final def read(row: InternalRow, field: Int, kind: DataType): Unit = kind match {
+    case _: StringType => accept(row.getUTF8String(field))
+    case _: FloatType => accept(row.getFloat(field).toDouble)
+    case _: DoubleType => accept(row.getDouble(field))
+    case _: BinaryType | _: DecimalType => accept(row.get(field, kind))
+    case _ => accept(Keys.longAt(row, field, kind))
   }
 }
 
-/** 64 bits of AES-CMAC over a key. */
-final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyReader(kinds) {
+/** 64 bits of AES-CMAC over a key, or over each of a batch of keys. */
+class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyReader(kinds) {
   private val prf = new Cmac(key)
-  private var message = new Array[Byte](64)
+  private lazy val batch = new CmacBatch(prf)
+  private var message = Buffers.littleEndian(new Array[Byte](64))
   private var length = 0
   private var previous = new Array[Byte](64)
   private var previousLength = -1
   private var previousDigest = 0L
 
-  private def reserve(bytes: Int): Long = {
-    if (length + bytes > message.length)
-      message = java.util.Arrays.copyOf(message, 2 * (length + bytes))
+  private def reserve(bytes: Int): Int = {
+    if (length + bytes > message.capacity) {
+      message = Buffers.littleEndian(Arrays.copyOf(message.array, 2 * (length + bytes)))
+    }
     length += bytes
-    Platform.BYTE_ARRAY_OFFSET.toLong + length - bytes
+    length - bytes
   }
 
   override protected def putLong(value: Long): Unit = {
     val at = reserve(8)
-    Platform.putLong(message, at, value)
+    message.putLong(at, value)
   }
 
   override protected def putBytes(value: UTF8String): Unit = {
     if (column < kinds.length - 1) putLong(value.numBytes) // Or ("ab", "c") would be ("a", "bc").
     val at = reserve(value.numBytes)
-    value.writeToMemory(message, at)
+    value.writeToMemory(message.array, Platform.BYTE_ARRAY_OFFSET.toLong + at)
   }
 
   override def clear(): Unit = {
@@ -115,17 +123,11 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
 
   /** Of the columns taken since the last call. */
   def digest(): Long = {
-    val start = Platform.BYTE_ARRAY_OFFSET
     // Rows of one key often lie together.
-    if (length != previousLength || !ByteArrayMethods.arrayEquals(
-        message,
-        start,
-        previous,
-        start,
-        length)) {
-      prf.ofBytes(message, length)
-      if (previous.length < length) previous = new Array[Byte](message.length)
-      System.arraycopy(message, 0, previous, 0, length)
+    if (length != previousLength || !Arrays.equals(message.array, 0, length, previous, 0, length)) {
+      prf.ofBytes(message.array, length)
+      if (previous.length < length) previous = new Array[Byte](message.capacity)
+      System.arraycopy(message.array, 0, previous, 0, length)
       previousLength = length
       previousDigest = prf.low
     }
@@ -136,5 +138,24 @@ final class KeyDigester(kinds: Array[DataType], key: Array[Byte]) extends KeyRea
   def digest(value: Long): Long = {
     prf.ofLong(value)
     prf.low
+  }
+
+  /** Of at most a batch of values. The next batch overwrites the result. */
+  def digestAll(values: Array[Long], count: Int): Array[Long] = {
+    batch.ofLongs(values, count)
+    batch.lows
+  }
+
+  /** Sets aside the columns taken since the last call, for `digestQueued`. */
+  def queue(): Unit = {
+    batch.add(message, length)
+    clear()
+  }
+
+  def queued: Int = batch.queued
+
+  def digestQueued(): Array[Long] = {
+    batch.run()
+    batch.lows
   }
 }

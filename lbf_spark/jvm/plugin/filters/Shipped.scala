@@ -3,15 +3,23 @@ package lbfspark.plugin.filters
 import org.apache.spark.SparkContext
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.types.DataType
+import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.common.Buffers
 import lbfspark.tables.{BlockBloom, ExactSet}
 
-/** One task's view of a filter. `contains()` tests the columns that `reader` was given. */
+/**
+ * One task's view of a filter. A key of one integer is passed in. Any other goes to `reader`, and is
+ * then tested at once or queued. A batch has at most `Keys.Batch` keys, and overwrites the answers
+ * of the one before.
+ */
 trait Membership {
-  def reader: KeyReader = null
+  def reader: KeyReader
   def contains(key: Long): Boolean
-  def contains(): Boolean = true
+  def contains(): Boolean
+  def containsAll(keys: Array[Long], count: Int): Array[Boolean]
+  def queue(): Unit
+  def containsQueued(): Array[Boolean]
 }
 
 /** A filter as tasks receive it: its table and a ticket, never a key. */
@@ -19,12 +27,15 @@ trait Shipped extends Serializable {
   def open(kinds: Array[DataType]): Membership
 }
 
-/** With no `filter`, every row passes and `kind` says why. `spans`, if known, hold every key. */
+/**
+ * With no `filter`, every row passes and `kind` says why. `domains` are those that are known, by
+ * the number of their column in the key.
+ */
 case class Outcome(
     kind: String,
     filter: Option[Shipped] = None,
     bytes: Long = 0,
-    spans: Seq[(Long, Long)] = Nil)
+    domains: Map[Int, Domain] = Map.empty)
 
 object Outcome {
   def passesAll(why: String): Outcome = Outcome(s"passes every row: $why")
@@ -47,28 +58,76 @@ object Table {
     Table(if (bytes <= MostBytesInATask) Left(value) else Right(context.broadcast(value)))
 }
 
+/** For a key of one integer. */
 case class ExactFilter(bitmaps: Table[Array[Byte]]) extends Shipped {
-  override def open(kinds: Array[DataType]): Membership = new Membership {
+  override def open(kinds: Array[DataType]): Membership = new PassingAll(kinds) {
     private val file = Buffers.littleEndian(bitmaps.value)
     private val set = new ExactSet(file)
+    private val found = new Array[Boolean](Keys.Batch)
+
     override def contains(key: Long): Boolean = set.contains(file, key)
+
+    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
+      var at = 0
+      while (at < count) {
+        found(at) = set.contains(file, keys(at))
+        at += 1
+      }
+      found
+    }
   }
 }
 
-/** `bounds` are the ends of the spans that a scan may skip by, rising; or none. */
-case class KeyedFilter(words: Table[Array[Long]], ticket: Ticket, bounds: Array[Long])
+/**
+ * A scan skips only some of the rows of a key outside its `domain`, so for a key of one integer the
+ * filter drops the rest.
+ */
+case class KeyedFilter(words: Table[Array[Long]], ticket: Ticket, domain: Option[Domain])
     extends Shipped {
-  override def open(kinds: Array[DataType]): Membership = new Membership {
-    private val table = words.value
-    override val reader = new KeyDigester(kinds, ticket.redeem())
+  override def open(kinds: Array[DataType]): Membership =
+    new KeyedMembership(words.value, new KeyDigester(kinds, ticket.redeem()), domain)
+}
+
+final class KeyedMembership(table: Array[Long], val reader: KeyDigester, domain: Option[Domain]) extends Membership {
+    private val found = new Array[Boolean](Keys.Batch)
+
     override def contains(key: Long): Boolean =
-      BlockBloom.contains(table, reader.digest(key)) && isInSpan(key)
+      BlockBloom.contains(table, reader.digest(key)) && (domain.isEmpty || domain.get.holds(key))
+
     override def contains(): Boolean = BlockBloom.contains(table, reader.digest())
+
+    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
+      BlockBloom.containsAll(table, reader.digestAll(keys, count), count, found)
+      for (spans <- domain) {
+        var at = 0
+        while (at < count) {
+          if (found(at)) found(at) = spans.holds(keys(at))
+          at += 1
+        }
+      }
+      found
+    }
+
+    override def queue(): Unit = reader.queue()
+
+    override def containsQueued(): Array[Boolean] = {
+      val count = reader.queued
+      BlockBloom.containsAll(table, reader.digestQueued(), count, found)
+      found
+    }
+}
+
+class PassingAll(kinds: Array[DataType]) extends Membership {
+  private lazy val found = Array.fill(Keys.Batch)(true)
+
+  override val reader: KeyReader = new KeyReader(kinds) {
+    override protected def putLong(value: Long): Unit = ()
+    override protected def putBytes(value: UTF8String): Unit = ()
   }
 
-  /** A scan skips only some of a key's rows outside the spans, so the probe must drop the rest. */
-  private def isInSpan(key: Long) = bounds.isEmpty || {
-    val at = java.util.Arrays.binarySearch(bounds, key)
-    at >= 0 || (-at - 1) % 2 == 1
-  }
+  override def contains(key: Long): Boolean = true
+  override def contains(): Boolean = { reader.clear(); true }
+  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = found
+  override def queue(): Unit = reader.clear()
+  override def containsQueued(): Array[Boolean] = found
 }

@@ -51,7 +51,7 @@ final class Rests(key: Array[Byte], partition: Int) {
 /**
  * Counts rows in plain fields, and with `rests` stops testing for a while when it rejects too few.
  */
-final class Tester(filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
+final class Tester(val filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
     extends KeyTest {
   private var seen, passed, resting = 0
   private var lastKey = 0L
@@ -72,9 +72,9 @@ final class Tester(filter: Membership, rests: Option[Rests], tested: SQLMetric, 
     if (isResting) { filter.reader.clear(); true }
     else counted(filter.contains())
 
-  private def isResting: Boolean = resting > 0 && { resting -= 1; true }
+  def isResting: Boolean = resting > 0 && { resting -= 1; true }
 
-  private def counted(found: Boolean): Boolean = {
+  def counted(found: Boolean): Boolean = {
     passed += (if (found) 1 else 0)
     seen += 1
     if (seen == Tester.Window) {
@@ -106,7 +106,7 @@ case class Testers(
     tested: SQLMetric,
     kept: SQLMetric)
     extends KeyTests {
-  override protected def open(task: TaskContext): KeyTest =
+  override protected def open(task: TaskContext): Tester =
     new Tester(
       filter.open(kinds),
       resting.map(ticket => new Rests(ticket.redeem(), task.partitionId)),

@@ -14,6 +14,11 @@ case class Edge(
 
   /** The steps that the target's rows take, up to the join. */
   def route: List[Place] = target.upTo(join)
+
+  /** Whether dropping only some of an unmatched key's rows can do no harm on the way. */
+  def toleratesPartialKeys: Boolean = route.tail.forall(step => Safety.toleratesPartialKeys(step.node))
+
+  def dropsNulls: Boolean = !Safety.matchesNulls(join.node.asInstanceOf[Join])
 }
 
 /** Why a join has no filter, and what could be changed. */
@@ -34,16 +39,16 @@ final class JoinGraph(plan: LogicalPlan) {
 
   private val observations = places.filter(_.node.isInstanceOf[CollectMetrics])
 
-  /** A join's edges, in both directions if it allows both, or else why it has none. */
-  def edgesOf(place: Place): Either[Refusal, Seq[Edge]] = {
+  /** A join's edges toward any of these inputs, 0 for left and 1 for right; or why it has none. */
+  def edgesOf(place: Place, inputs: Seq[Int]): Either[Refusal, Seq[Edge]] = {
     val join = place.node.asInstanceOf[Join]
-    val prune =
-      Requested.on(join).map(request => Seq("left", "right").indexOf(request.prune)).filter(_ >= 0)
-    val sides = Safety.prunable(join.joinType).filter(side => prune.forall(_ == side))
+    val prunable = Safety.prunable(join.joinType).filter(inputs.contains)
+    val sides = prunable.filterNot(join.children(_).isStreaming)
     val equalities = Safety.equalities(join)
     val pairs =
       equalities.filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
-    if (sides.isEmpty) unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows.")
+    if (prunable.isEmpty) unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows.")
+    else if (sides.isEmpty) unsafe("A stream's rows may be kept for later, so only a table is filtered.")
     else if (equalities.isEmpty)
       unsafe("The condition has no equality between the two sides to filter on.")
     else if (pairs.isEmpty) {
@@ -103,7 +108,7 @@ final class JoinGraph(plan: LogicalPlan) {
     else {
       val isLast = Scans.isScan(place.node) || sharing.isComputedBeyond(place, join)
       val steps =
-        for (key <- keys if !isLast; (at, there) <- Safety.below(place.node, key.here)
+        for (key <- keys if !isLast; (at, there) <- Safety.below(place, key.here)
           if Safety.cannotFail(there))
           yield at -> key.copy(here = there)
       val lower = place.children.indices.map(at =>

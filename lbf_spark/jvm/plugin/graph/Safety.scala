@@ -25,10 +25,16 @@ object Safety extends PredicateHelper {
     "AppendData",
     "OverwriteByExpression",
     "OverwritePartitionsDynamic")
+  private val rowLevelWrites = Set("WriteDelta", "ReplaceData")
 
-  /** A stream's sides grow, and MERGE and its kin need their unmatched rows. */
+  /**
+   * These commands only consume their query's rows. Spark has by now turned a MERGE, DELETE or UPDATE
+   * into joins, whose types say which unmatched rows it needs.
+   */
   def allowsQuery(plan: LogicalPlan): Boolean =
-    !plan.isStreaming && !plan.exists(node => node.isInstanceOf[Command] && !writes(node.nodeName))
+    !plan.exists(node => node.isInstanceOf[Command] && !writes(node.nodeName) && !changesRows(node))
+
+  def changesRows(command: LogicalPlan): Boolean = rowLevelWrites(command.nodeName)
 
   /** A recursive query runs one plan again and again, over other rows. */
   def runsOnce(join: Place): Boolean = !join.ancestors.exists(_.node.nodeName == "UnionLoop")
@@ -45,13 +51,16 @@ object Safety extends PredicateHelper {
    * Left and right operands. NOT IN's `a = b OR isnull(a = b)` is no equality, and needs its NULLs.
    */
   def equalities(join: Join): Seq[Seq[Expression]] =
-    join.condition.toSeq
-      .flatMap(splitConjunctivePredicates)
+    conditions(join)
       .collect { case equal @ (_: EqualTo | _: EqualNullSafe) =>
         Seq(equal.children, equal.children.reverse)
       }
       .flatten
       .filter(_.zip(join.children).forall { case (key, side) => reads(key, side) })
+
+  def matchesNulls(join: Join): Boolean = conditions(join).exists(_.isInstanceOf[EqualNullSafe])
+
+  private def conditions(join: Join) = join.condition.toSeq.flatMap(splitConjunctivePredicates)
 
   /** A key is evaluated once for the filter and once for the join, and both must get one value. */
   def isKey(key: Expression): Boolean = Keys.supports(key.dataType) && !key.exists {
@@ -86,11 +95,8 @@ object Safety extends PredicateHelper {
    * The children in which `key` can be followed, and what it is called there. Dropping a value's
    * rows in such a child changes nothing but that value's rows here.
    */
-  def below(node: LogicalPlan, key: Expression): Seq[(Int, Expression)] = (node match {
-    case _
-        if !node.expressions.forall(e =>
-          e.deterministic && !e.exists(_.isInstanceOf[RaiseError])) =>
-      Nil
+  def below(place: Place, key: Expression): Seq[(Int, Expression)] = (place.node match {
+    case node if !node.expressions.forall(ignoresOtherRows(_, place)) => Nil
     case project: Project => Seq(0 -> beforeAliases(key, project.projectList))
     case _: Filter | _: Sort | _: RepartitionByExpression => Seq(0 -> key)
     case aggregate: Aggregate =>
@@ -116,7 +122,26 @@ object Safety extends PredicateHelper {
       }
     case _ => Nil
   }).filter { case (at, there) =>
-    isKey(there) && there.dataType == key.dataType && reads(there, node.children(at))
+    isKey(there) && there.dataType == key.dataType && reads(there, place.node.children(at))
+  }
+
+  /** A MERGE notes each target row's file, and numbers the rows to find those that match twice. */
+  private def ignoresOtherRows(e: Expression, place: Place): Boolean = e match {
+    case Alias(_: InputFileName, _) => true
+    case number @ Alias(_: MonotonicallyIncreasingID, _) => onlyTellsRowsApart(number.toAttribute, place)
+    case _ => e.deterministic && !e.exists(_.isInstanceOf[RaiseError])
+  }
+
+  /** Whether any other distinct values in this column would give the query the same result. */
+  private def onlyTellsRowsApart(id: Attribute, place: Place): Boolean = place.parent.exists { above =>
+    def isOnlyNamed(all: Seq[Expression]) = all.forall(e => e.isInstanceOf[Attribute] || !e.references.contains(id))
+    val isHarmless = above.node match {
+      case project: Project => isOnlyNamed(project.projectList)
+      case groups: Aggregate => isOnlyNamed(groups.groupingExpressions ++ groups.aggregateExpressions)
+      case step @ (_: Join | _: Filter) => !step.references.contains(id)
+      case merge => merge.nodeName == "MergeRows" && id.name == "__row_id"
+    }
+    isHarmless && (!above.node.outputSet.contains(id) || onlyTellsRowsApart(id, above))
   }
 
   /**

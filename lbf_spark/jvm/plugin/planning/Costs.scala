@@ -4,9 +4,10 @@ import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.catalyst.plans.logical.Aggregate
 
+import lbfspark.plugin.execution.Patience
 import lbfspark.plugin.filters.Keys
 import lbfspark.plugin.graph.{Edge, Exchanges, Place, Scans}
-import lbfspark.plugin.skipping.ScanRanges
+import lbfspark.plugin.skipping.Skipping
 
 /** What a filter costs and saves, in core-nanoseconds. */
 object Costs {
@@ -19,6 +20,8 @@ object Costs {
   private val ChanceOfSkipping = 0.15 // that files are ordered by the key
   private val WaitForAShuffle = 4e7 // Every core idles this long between two stages,
   private val WaitForABroadcast = 1e7 // and this long for a filter where the stage waits anyway.
+  private val IdleShare = 0.02 // of the target's time, that may go to waiting with idle cores
+  private val RowsForEachKeyOfALargeSource = 256
 
   /**
    * For each target row that the filter drops, where `last` is the join that would else have
@@ -26,7 +29,7 @@ object Costs {
    */
   def savedPerRow(edge: Edge, last: Place): Double = {
     val skipping =
-      if (!ScanRanges.mayReach(edge.target.node, edge.targetKeys)) 0
+      if (Skipping.columnsOf(edge, edge.targetKeys).isEmpty) 0
       else if (Scans.isDatabase(edge.target.node))
         shuffle(edge.target) // A fetch costs about the same.
       else ChanceOfSkipping * ScanPerByte * Estimates.width(edge.target.node)
@@ -53,6 +56,13 @@ object Costs {
       if (isBroadcast || Exchanges.isShuffled(edge.source)) 0 else shuffle(edge.source)
     cores * (if (isBroadcast) WaitForABroadcast else WaitForAShuffle) + rows * (2 * perKey(
       edge.sourceKeys) + extraShuffle)
+  }
+
+  def patience(targets: Seq[Place]): Patience = {
+    val cores = SparkSession.active.sparkContext.defaultParallelism
+    val rows = targets.map(target => Estimates.rows(target.node))
+    val nanos = targets.zip(rows).map { case (target, count) => count * shuffle(target) }.sum / cores
+    Patience(cores, (rows.sum / RowsForEachKeyOfALargeSource).toLong, (IdleShare * nanos).toLong)
   }
 
   private def shuffle(place: Place) = ShufflePerRow + ShufflePerByte * Estimates.width(place.node)

@@ -1,15 +1,16 @@
 package lbfspark.plugin.planning
 
 import org.apache.spark.sql.catalyst.expressions.{
-  Attribute, AttributeMap, Expression, ScalarSubquery
+  Attribute, AttributeMap, Expression, SubqueryExpression
 }
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Project, Window}
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.execution._
-import lbfspark.plugin.filters.{Building, KeyServer}
+import lbfspark.plugin.filters.{Building, KeyServer, Supply}
 import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
+import lbfspark.plugin.skipping.Skipping
 
 /**
  * Writes the chosen filters into the plan: a `Probe` on each target, and on its source a `Gather`,
@@ -30,12 +31,19 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private val gatherings =
     gathered.groupBy(transfer => shape(transfer.edge)).map { case (shape, all) =>
       val kinds = all.head.edge.sourceKeys.map(_.dataType).toArray
-      val building = Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes)
+      val skipping = all.flatMap(_.skips).map(_.position).toSet
+      val building = Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes, skipping)
       val targetRows = all.map(transfer => Estimates.rows(transfer.edge.target.node)).sum
       val mostKeys =
         if (all.exists(_.isForced)) Long.MaxValue else (Placement.EstimateSlack * targetRows).toLong
-      shape -> new Gathering(building, settings.keysOnDriver, mostKeys)
+      val patience = Some(all).filter(_.forall(mayComeLate)).map(each => Costs.patience(each.map(_.edge.target)))
+      shape -> new Gathering(building, settings.keysOnDriver, mostKeys, patience)
     }
+
+  private def mayComeLate(transfer: Transfer) =
+    SQLConf.get.adaptiveExecutionEnabled && !Exchanges.isBroadcast(transfer.edge.source) &&
+      effort(transfer) == Effort.WhileItPays &&
+      transfer.skips.forall(each => Skipping.isLeftToTasks(transfer.edge.target.node, each.column))
 
   // For each place that shares a source's exchange, one edge of each gathering
   private val bySource: Map[Place, Seq[Edge]] = {
@@ -64,7 +72,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private def withSubqueries(place: Place, node: LogicalPlan): LogicalPlan =
     if (place.subqueries.isEmpty) node
     else
-      node.transformExpressions { case inner: ScalarSubquery =>
+      node.transformExpressions { case inner: SubqueryExpression =>
         place.subqueries
           .find(_.node eq inner.plan)
           .fold(inner)(own => inner.withNewPlan(render(own)))
@@ -109,12 +117,14 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
 
   private def probe(transfer: Transfer, child: LogicalPlan): Probe = {
     val edge = transfer.edge
-    val (keys, supply) = transfer.stored.found match {
-      case Some(found) => (found.targetKeys, found.supply)
-      case None => (edge.targetKeys, gatherings(shape(edge)))
-    }
-    Probe(keys, supply, effort(transfer), isShuffled(edge.target), label(transfer), child)
+    val supply = transfer.stored.found.fold[Supply](gatherings(shape(edge)))(_.supply)
+    val waits = SQLConf.get.adaptiveExecutionEnabled && !isInItsJoinsStage(edge)
+    Probe(transfer.targetKeys, supply, effort(transfer), transfer.skips, isShuffled(edge.target), waits, label(transfer), child)
   }
+
+  /** Spark starts a broadcast join's stage only once the broadcast is made. */
+  private def isInItsJoinsStage(edge: Edge) = Exchanges.isBroadcast(edge.source) &&
+    !edge.route.exists(step => Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || bySource.contains(step))
 
   /**
    * Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the
@@ -124,8 +134,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val edge = transfer.edge
     if (transfer.isForced) Effort.EveryRow
     else if (Placement.isRightBelowItsJoin(edge)) Effort.NoRow
-    else if (edge.route.tail.forall(step => Safety.toleratesPartialKeys(step.node)) && Scans
-        .hasFixedOrder(edge.target.node)) Effort.WhileItPays
+    else if (edge.toleratesPartialKeys && Scans.hasFixedOrder(edge.target.node)) Effort.WhileItPays
     else Effort.EveryRow
   }
 

@@ -2,7 +2,10 @@ package lbfspark.plugin.planning
 
 import scala.collection.mutable
 
+import org.apache.spark.sql.catalyst.expressions.Expression
+
 import lbfspark.plugin.graph._
+import lbfspark.plugin.skipping.{SkipColumn, Skipping}
 import lbfspark.plugin.stored.Lookup
 
 /**
@@ -19,6 +22,10 @@ final class Transfer(
     val isForced: Boolean) {
   def pays: Boolean = isForced || gain > 0
 
+  def targetKeys: Seq[Expression] = stored.found.fold(edge.targetKeys)(_.targetKeys)
+
+  lazy val skips: Seq[SkipColumn] = Skipping.columnsOf(edge, targetKeys)
+
   /** Itself, and all that it is fed by. */
   lazy val chain: Seq[Transfer] = (feeders.flatMap(_.chain) :+ this).distinct
 }
@@ -28,7 +35,7 @@ final class Transfer(
  * input runs first, and its keys filter the other. So no two stages ever wait for each other. A
  * filter is kept if it should pay, or if it narrows the source of one that should.
  */
-final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Lookup) {
+final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp: Edge => Lookup) {
   private val MostPerTarget = 4
   private val MostRowsPerKey = 10.0
   // The share that passes when no predicate tells. A whole table mostly holds every key that refers
@@ -41,7 +48,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
 
   private val candidates: Seq[(Place, Either[Refusal, Seq[Transfer]])] =
     graph.joins.filter(isWanted).toList.map { join =>
-      val chosen = graph.edgesOf(join).flatMap(choose)
+      val chosen = graph.edgesOf(join, inputsToFilter(join)).flatMap(choose).left.map(namingHint(join, _))
       chosen.getOrElse(Nil).foreach(note)
       join -> chosen
     }
@@ -64,11 +71,24 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
 
   private def isWanted(join: Place) = settings.enabled || Requested.on(join.node).nonEmpty
 
+  private def inputsToFilter(join: Place): Seq[Int] = {
+    val asked = Requested.on(join.node).map(request => Seq("left", "right").indexOf(request.prune))
+    val hinted = Seq(0, 1).filter(input => hints.sourceIn(join.children(1 - input)).nonEmpty)
+    Seq(asked.filter(_ >= 0).toSeq, hinted, Seq(0, 1)).find(_.nonEmpty).get
+  }
+
+  private def namingHint(join: Place, refusal: Refusal) =
+    join.children.flatMap(hints.sourceIn).headOption.fold(refusal) { name =>
+      refusal.copy(reason = s"The hint LBF($name) can't be followed. ${refusal.reason}")
+    }
+
   private def note(transfer: Transfer): Unit =
     transfer.edge.route.foreach(place => received(place) ::= transfer)
 
   private def choose(edges: Seq[Edge]): Either[Refusal, Seq[Transfer]] = {
-    val usable = edges.map(edge => edge -> lookUp(edge)).collect {
+    // A broadcast's keys come free, and let a scan skip more than a stored filter does.
+    def stored(edge: Edge) = if (Placement.isRightBelowItsJoin(edge)) Lookup() else lookUp(edge)
+    val usable = edges.map(edge => edge -> stored(edge)).collect {
       case (edge, stored) if stored.found.nonEmpty || graph.whyNotGathered(edge).isEmpty =>
         assess(edge, stored)
     }
@@ -102,15 +122,20 @@ final class Schedule(graph: JoinGraph, settings: Settings, lookUp: Edge => Looku
     val passing = passingShare(
       edge,
       Estimates.kept(edge.source.node) * share(feeders),
-      request.nonEmpty || stored.note.nonEmpty)
+      request.nonEmpty || stored.note.nonEmpty || isASlice(edge))
     // What reached the source from a higher join would else drop the target's rows only there.
     val last = (edge.join +: feeders.flatMap(_.chain).map(_.edge.join)).minBy(_.ancestors.size)
     val perRow = Costs.savedPerRow(edge, last)
     val testing = if (Placement.isRightBelowItsJoin(edge)) 0 else Costs.perKey(edge.targetKeys)
     val building = if (isStored) 0 else Costs.gathering(edge, rows(edge.source))
     val gain = rows(edge.target) * ((1 - passing) * perRow - testing) - building
-    new Transfer(edge, stored, feeders, passing, gain, request.fold(settings.force)(_.force))
+    val isForced = request.fold(settings.force)(_.force) || hints.sourceIn(edge.source).nonEmpty
+    new Transfer(edge, stored, feeders, passing, gain, isForced)
   }
+
+  /** A micro-batch, or the changes that a command makes, mostly match a small part of a table. */
+  private def isASlice(edge: Edge) = edge.source.node.isStreaming ||
+    Safety.changesRows(graph.root.node) || Scans.files(edge.target.node).exists(Scans.isDeltaTarget)
 
   private def passingShare(edge: Edge, sourceKept: Double, isPicked: Boolean): Double = {
     val rowsPerKey = Estimates.rows(edge.source.node) / Estimates.rows(edge.target.node).max(1)

@@ -39,6 +39,10 @@ final class Settings(conf: SQLConf) {
   /** A filter of more keys is made on executors. A query can gather for several filters at once. */
   def keysOnDriver: Long = Seq(filterBytes, 64L << 20, Runtime.getRuntime.maxMemory / 64).min / 8
 
+  def isBesideComet: Boolean =
+    Seq("spark.sql.extensions", "spark.plugins").exists(conf.getConfString(_, "").contains(".Comet")) &&
+      Seq("spark.comet.enabled", "spark.comet.exec.enabled").forall(conf.getConfString(_, "true").toBoolean)
+
   def filters: Option[String] = get("filters").filter(_.nonEmpty)
 
   def secret: String = get("secret").getOrElse("env:LBF_SECRET")

@@ -27,7 +27,15 @@ trait Labelled {
   def label: Label
 }
 
-case class Run(kind: String, bytes: Long, ranges: Int, tested: SQLMetric, kept: SQLMetric)
+/** One column's part in a scan's skipping. `counts` are those of the whole scan. */
+case class SkipRun(column: String, ranges: Int, disorder: SQLMetric, counts: Map[String, SQLMetric])
+
+final class Run(val kind: String, val bytes: Long, val tested: SQLMetric, val kept: SQLMetric) {
+  @volatile var skipping: Seq[SkipRun] = Nil
+
+  def ranges: Int = skipping.map(_.ranges).sum
+  def skipped(name: String): Long = skipping.headOption.fold(0L)(_.counts(name).value)
+}
 
 /** Recent probes, for `lbf.explain`: `write`, `show` and `count` each run a plan of their own. */
 object Runs {
@@ -37,9 +45,10 @@ object Runs {
       size > Remembered
   }
 
-  def record(label: Label, run: Run): Unit = synchronized {
+  def record(label: Label, run: Run): Run = synchronized {
     recent.remove(label.identity)
     recent.put(label.identity, run)
+    run
   }
 
   def last(label: Label): Option[Run] = synchronized(Option(recent.get(label.identity)))

@@ -1,80 +1,81 @@
 package lbfspark.plugin.skipping
 
-import org.apache.spark.rdd.RDD
-import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.Attribute
-import org.apache.spark.sql.execution.{FileSourceScanExec, SQLExecution}
-import org.apache.spark.sql.execution.datasources.HadoopFsRelation
-import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
-import org.apache.spark.sql.vectorized.ColumnarBatch
+import org.apache.hadoop.fs.Path
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
+import org.apache.spark.sql.execution.FileSourceScanExec
+import org.apache.spark.sql.execution.datasources.{FileIndex, HadoopFsRelation, PartitionDirectory}
+import org.apache.spark.sql.types.{DecimalType, StringType, StructType}
 
+import lbfspark.plugin.filters.{Keys, Span, Values}
 import lbfspark.plugin.graph.Scans
 
 /**
- * Ranges for a table of files. A partition's value is Spark's own, so folders are skipped in any
- * format. Inside a file it is up to `Parquet` and `Orc`.
+ * Skipping in a table of files. A partition's value is Spark's own, so folders are skipped in any
+ * format. Delta's log rules out files. The rest is up to each task: see `SkippingFormat`.
  */
 private[skipping] object Files {
-  private val MostForFolders = 100
-  private val MostForData = 16
 
-  def takeRanges(files: HadoopFsRelation, column: Attribute): Boolean =
-    Scans.isListedBySpark(files) && {
-      isPartition(files, column) || Scans.isReadPlainly(files, column) && (Parquet.compares(
-        files,
-        column) || Orc.compares(files, column))
+  def compares(files: HadoopFsRelation, column: Attribute): Boolean =
+    (Scans.isListedBySpark(files) || Scans.isDelta(files)) && {
+      val kind = column.dataType
+      if (isPartition(files, column.name)) Keys.isInteger(kind) || kind == StringType || kind.isInstanceOf[DecimalType]
+      else if (Scans.isDelta(files)) Delta.compares(files, column)
+      else Scans.isReadPlainly(files, column) && footersOf(files).exists(_.compares(kind))
     }
 
-  def offer(
-      scan: FileSourceScanExec,
-      column: Attribute,
-      spans: Seq[(Long, Long)]): Option[Offer] = {
+  def isLeftToTasks(files: HadoopFsRelation, column: Attribute): Boolean =
+    !isPartition(files, column.name) && !Scans.isDelta(files)
+
+  def narrowed(scan: FileSourceScanExec, requests: Seq[Request], skipped: Skipped): FileSourceScanExec = {
     val files = scan.relation
-    if (!takeRanges(files, column)) None
-    else if (isPartition(files, column)) Offer.of(column, spans, MostForFolders)
-    else
-      Offer
-        .of(column, spans, MostForData)
-        .filterNot(_ => Parquet.skipsLittle(files, column.name, Offer.merged(spans, MostForData)))
-  }
-
-  def read(scan: FileSourceScanExec, offers: Seq[Offer]): RDD[InternalRow] = {
-    val (onFolders, onData) = offers.partition(offer => isPartition(scan.relation, offer.column))
-    val pruned = scan.copy(partitionFilters = scan.partitionFilters ++ onFolders.map(_.predicate))
-    val narrow =
-      if (onData.exists(offer => Orc.compares(scan.relation, offer.column)))
-        pruned.copy(relation = Orc.skipping(scan.relation, onData))
-      else pruned.copy(dataFilters = scan.dataFilters ++ onData.map(_.predicate))
-    val counting = new CountRows(scan.metrics("numOutputRows"))
-    val rows =
-      if (scan.supportsColumnar) narrow.executeColumnar().map[Any](counting)
-      else narrow.execute().map[Any](counting)
-    showListing(narrow, scan)
-    rows.asInstanceOf[RDD[InternalRow]] // Generated code takes batches under this type too.
-  }
-
-  private def isPartition(files: HadoopFsRelation, column: Attribute) =
-    files.partitionSchema.fieldNames.contains(column.name)
-
-  /**
-   * The SQL tab shows the scan that was planned, so it gets the file counts of the one that runs.
-   */
-  private def showListing(running: FileSourceScanExec, planned: FileSourceScanExec): Unit = {
-    val listed = for ((name, metric) <- running.metrics.toSeq if metric.value > 0) yield {
-      planned.metrics(name).set(metric.value)
-      planned.metrics(name)
+    val (onFolders, onData) = requests.partition(request => isPartition(files, request.name))
+    val inLog = if (Scans.isDelta(files)) Delta.predicates(scan, onData.flatMap(_.wanted())) else Nil
+    val inFooters =
+      if (Scans.isDelta(files)) onData.flatMap(each => Delta.storedName(files, each.name).map(name => each.copy(name = name)))
+      else onData
+    val format = footersOf(files).filter(_ => inFooters.nonEmpty).fold(files.fileFormat) {
+      SkippingFormat(files.fileFormat, _, inFooters, skipped)
     }
-    val context = planned.session.sparkContext
-    SQLMetrics.postDriverMetricUpdates(
-      context,
-      context.getLocalProperty(SQLExecution.EXECUTION_ID_KEY),
-      listed)
+    val index = new NarrowIndex(files.location, onFolders.flatMap(_.wanted()), inLog, skipped)
+    scan.copy(relation = files.copy(location = index, fileFormat = format)(files.sparkSession))
   }
+
+  private def footersOf(files: HadoopFsRelation): Option[Footers] =
+    Seq(Parquet, Orc).find(_.format == files.fileFormat.getClass).orElse(Some(Parquet).filter(_ => Scans.isDelta(files)))
+
+  private def isPartition(files: HadoopFsRelation, name: String) =
+    files.partitionSchema.fieldNames.contains(name)
 }
 
-private final class CountRows(rows: SQLMetric) extends (Any => Any) with Serializable {
-  override def apply(read: Any): Any = {
-    rows += (read match { case batch: ColumnarBatch => batch.numRows; case _ => 1 })
-    read
+/** Lists the files that `all` does, less the folders and files that hold nothing wanted. */
+private final class NarrowIndex(all: FileIndex, wanted: Seq[Wanted], inLog: Seq[Expression], skipped: Skipped)
+    extends FileIndex {
+
+  override def listFiles(onFolders: Seq[Expression], onData: Seq[Expression]): Seq[PartitionDirectory] = {
+    val before = all.listFiles(onFolders, onData)
+    val isWorthAJob = inLog.nonEmpty && count(before) > Delta.FilesWorthAJob
+    val kept = (if (isWorthAJob) all.listFiles(onFolders, onData ++ inLog) else before).filter(isWanted)
+    skipped.seen.set(bytes(before))
+    skipped.files += count(before) - count(kept)
+    skipped.bytes += bytes(before) - bytes(kept)
+    kept
   }
+
+  private def count(folders: Seq[PartitionDirectory]) = folders.map(_.files.size.toLong).sum
+  private def bytes(folders: Seq[PartitionDirectory]) = folders.flatMap(_.files).map(_.getLen).sum
+
+  private def isWanted(folder: PartitionDirectory) = wanted.forall { column =>
+    val at = partitionSchema.fieldIndex(column.name)
+    if (folder.values.isNullAt(at)) column.keepsNulls
+    else {
+      val value = Values.of(folder.values.get(at, column.kind), Keys.scaleOf(column.kind))
+      column.domain.holds(Span(value, value))
+    }
+  }
+
+  override def rootPaths: Seq[Path] = all.rootPaths
+  override def inputFiles: Array[String] = all.inputFiles
+  override def refresh(): Unit = all.refresh()
+  override def sizeInBytes: Long = all.sizeInBytes
+  override def partitionSchema: StructType = all.partitionSchema
 }

@@ -5,10 +5,12 @@ import java.util.Locale
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.Attribute
-import org.apache.spark.sql.execution.RowDataSourceScanExec
+import org.apache.spark.sql.execution.{RowDataSourceScanExec, SparkPlan}
 import org.apache.spark.sql.execution.datasources.jdbc.JDBCOptions
 import org.apache.spark.sql.sources.PrunedFilteredScan
 import org.apache.spark.sql.types._
+
+import lbfspark.plugin.filters.Span
 
 /** Ranges as a WHERE clause. Text never goes to a database, whose order may differ from Spark's. */
 private[skipping] object Jdbc {
@@ -27,20 +29,16 @@ private[skipping] object Jdbc {
         "currentschema") ++
       Set("ssl", "sslmode", "sslcert", "sslkey", "sslrootcert", "connecttimeout", "sockettimeout")
 
-  def offer(
-      scan: RowDataSourceScanExec,
-      column: Attribute,
-      spans: Seq[(Long, Long)]): Option[Offer] =
-    if (ReadTypes(column.dataType) && optionsOf(scan).exists(isKnown))
-      Offer.of(column, spans, MostRanges)
-    else None
+  def compares(column: Attribute): Boolean = ReadTypes(column.dataType)
 
-  def read(scan: RowDataSourceScanExec, offers: Seq[Offer]): RDD[InternalRow] = {
-    val filters = (scan.handledFilters ++ offers.map(_.sourceFilter)).toArray
-    val rows = scan.relation
-      .asInstanceOf[PrunedFilteredScan]
-      .buildScan(scan.output.map(_.name).toArray, filters)
-    rows.asInstanceOf[RDD[InternalRow]] // A JDBC relation gives internal rows under this type.
+  def narrowed(scan: RowDataSourceScanExec, wanted: Seq[Wanted]): Option[SparkPlan] = {
+    val offers = wanted.flatMap(each => Offer.of(each, Span.coarsened(each.domain.spans, MostRanges)))
+    Some(scan).filter(_ => offers.nonEmpty && optionsOf(scan).exists(isKnown)).map { _ =>
+      val rows = scan.relation
+        .asInstanceOf[PrunedFilteredScan]
+        .buildScan(scan.output.map(_.name).toArray, (scan.handledFilters ++ offers.map(_.inARange)).toArray)
+      scan.copy(rdd = rows.asInstanceOf[RDD[InternalRow]]) // They are internal rows under this type.
+    }
   }
 
   private def optionsOf(scan: RowDataSourceScanExec): Option[JDBCOptions] =

@@ -1,80 +1,77 @@
 package lbfspark.plugin.skipping
 
+import java.nio.charset.StandardCharsets.UTF_8
 import java.time.LocalDate
 
-import org.apache.spark.sql.catalyst.CatalystTypeConverters
-import org.apache.spark.sql.catalyst.expressions._
-import org.apache.spark.sql.catalyst.util.QuotingUtils
-import org.apache.spark.sql.sources
+import org.apache.spark.sql.catalyst.expressions
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Literal}
+import org.apache.spark.sql.catalyst.util.{DateTimeUtils, QuotingUtils}
+import org.apache.spark.sql.sources._
 import org.apache.spark.sql.types._
 
-/** Ranges of a column, as Catalyst's values of its type. A NULL is wanted too. */
-case class Offer(column: Attribute, spans: Seq[(Any, Any)]) {
+import lbfspark.plugin.filters.Span
 
-  /** As a balanced tree, since readers recurse on it. */
-  private def anyOf[A](isNull: A, between: (Any, Any) => A, or: (A, A) => A): A = {
-    def tree(parts: Seq[A]): A =
-      if (parts.size == 1) parts.head
-      else or(tree(parts.take(parts.size / 2)), tree(parts.drop(parts.size / 2)))
-    tree(isNull +: spans.map(between.tupled))
-  }
+/** Rising ranges of a column as a predicate, in the forms that readers take. */
+final class Offer private (wanted: Wanted, ranges: Seq[(Any, Any)]) {
+  import Offer.balanced
 
-  def predicate: Expression = {
-    def bound(value: Any) = Literal(value, column.dataType)
-    anyOf[Expression](
-      IsNull(column),
-      (low, high) =>
-        And(GreaterThanOrEqual(column, bound(low)), LessThanOrEqual(column, bound(high))),
-      Or(_, _))
-  }
+  private val name = QuotingUtils.quoteIfNeeded(wanted.name)
 
-  def sourceFilter: sources.Filter = {
-    val name = QuotingUtils.quoteIfNeeded(column.name)
-    def bound(value: Any) = CatalystTypeConverters.convertToScala(value, column.dataType)
-    anyOf[sources.Filter](
-      sources.IsNull(name),
-      (low, high) =>
-        sources.And(
-          sources.GreaterThanOrEqual(name, bound(low)),
-          sources.LessThanOrEqual(name, bound(high))),
-      sources.Or(_, _))
+  private def anyOf(parts: Seq[Filter]) =
+    balanced[Filter](parts ++ Seq(IsNull(name)).filter(_ => wanted.keepsNulls || parts.isEmpty), Or)
+
+  def inARange: Filter = anyOf(ranges.map { case (low, high) =>
+    if (low == high) EqualTo(name, low)
+    else And(GreaterThanOrEqual(name, low), LessThanOrEqual(name, high))
+  })
+
+  /** The same as an AND of ORs. ORC makes that form itself, and gives up past eight ranges. */
+  def inNoGap: Filter =
+    if (ranges.forall(range => range._1 == range._2)) inARange
+    else {
+      val below = None +: ranges.map(range => Some(LessThanOrEqual(name, range._2)))
+      val above = ranges.map(range => Some(GreaterThanOrEqual(name, range._1))) :+ None
+      balanced[Filter](below.zip(above).map(gap => anyOf(gap._1.toSeq ++ gap._2)), And)
+    }
+
+  def predicate(column: Attribute): Expression = {
+    val inside = ranges.map { case (low, high) =>
+      expressions.And(
+        expressions.GreaterThanOrEqual(column, Literal(low)),
+        expressions.LessThanOrEqual(column, Literal(high)))
+    }
+    val isNull = Seq(expressions.IsNull(column)).filter(_ => wanted.keepsNulls || inside.isEmpty)
+    balanced[Expression](inside ++ isNull, expressions.Or(_, _))
   }
 }
 
 object Offer {
-  // Before 1900 a reader may change calendars, and in 9999 lies what a database's infinity is read
-  // as.
-  private val FirstDay = LocalDate.of(1900, 1, 1).toEpochDay
-  private val LastDay = LocalDate.of(9998, 12, 31).toEpochDay
-  private val MicrosPerDay = 86400000000L
 
-  /** At most `most` ranges that hold all of `spans`; None if a bound is not safe to compare. */
-  def of(column: Attribute, spans: Seq[(Long, Long)], most: Int): Option[Offer] = {
-    val bounds = merged(spans, most).map { case (low, high) =>
-      value(low, column.dataType).zip(value(high, column.dataType)).headOption
+  /** None if a bound can't be written exactly. */
+  def of(wanted: Wanted, rising: Seq[Span]): Option[Offer] = {
+    val ranges = rising.map { span =>
+      for (low <- literal(span.low, wanted.kind); high <- literal(span.high, wanted.kind))
+        yield (low, high)
     }
-    if (bounds.forall(_.nonEmpty)) Some(Offer(column, bounds.flatten)) else None
+    Some(new Offer(wanted, ranges.flatten)).filter(_ => wanted.isComparable && ranges.forall(_.nonEmpty))
   }
 
-  /** Closes the narrowest gaps. */
-  def merged(all: Seq[(Long, Long)], most: Int): Seq[(Long, Long)] = {
-    val spans = all.toVector
-    val byGap = spans.indices.drop(1).sortBy(at => spans(at - 1)._2.toDouble - spans(at)._1)
-    val starts = spans.indices.take(1) ++ byGap.take(most - 1).sorted
-    starts.zip(starts.drop(1) :+ spans.size).map { case (first, next) =>
-      (spans(first)._1, spans(next - 1)._2)
+  /** Readers recurse on a predicate, so it must not be deep. */
+  private def balanced[A](parts: Seq[A], join: (A, A) => A): A =
+    if (parts.size == 1) parts.head
+    else {
+      val (left, right) = parts.splitAt(parts.size / 2)
+      join(balanced(left, join), balanced(right, join))
     }
-  }
 
-  private def value(key: Long, kind: DataType): Option[Any] = {
-    def within(unit: Long) = Some(key).filter(_ => key >= FirstDay * unit && key <= LastDay * unit)
-    kind match {
-      case LongType => Some(key)
-      case IntegerType => Some(key.max(Int.MinValue).min(Int.MaxValue).toInt)
-      case ShortType => Some(key.max(Short.MinValue).min(Short.MaxValue).toShort)
-      case DateType => within(1).map(_.toInt)
-      case TimestampType => within(MicrosPerDay)
-      case _ => None
-    }
+  private def literal(value: Any, kind: DataType): Option[Any] = (value, kind) match {
+    case (bytes: Array[Byte], _) => Some(new String(bytes, UTF_8)).filter(_.getBytes(UTF_8).sameElements(bytes))
+    case (key: Long, LongType) => Some(key)
+    case (key: Long, IntegerType) => Some(key.max(Int.MinValue).min(Int.MaxValue).toInt)
+    case (key: Long, ShortType) => Some(key.max(Short.MinValue).min(Short.MaxValue).toShort)
+    case (key: Long, DateType) if key.isValidInt => Some(LocalDate.ofEpochDay(key))
+    case (key: Long, TimestampType) => Some(DateTimeUtils.microsToInstant(key))
+    case (key: Long, decimal: DecimalType) => Some(java.math.BigDecimal.valueOf(key, decimal.scale))
+    case _ => None
   }
 }

@@ -1,76 +1,78 @@
 package lbfspark.plugin.skipping
 
+import java.nio.charset.StandardCharsets.UTF_8
+
 import org.apache.hadoop.conf.Configuration
-import org.apache.orc.OrcFile
+import org.apache.orc._
 import org.apache.orc.TypeDescription.Category
-import org.apache.spark.sql.SparkSession
-import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.Attribute
-import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, PartitionedFile}
+import org.apache.spark.sql.execution.datasources.{FileFormat, PartitionedFile}
 import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
-import org.apache.spark.sql.sources.Filter
 import org.apache.spark.sql.types._
-import org.apache.spark.util.SerializableConfiguration
+
+import lbfspark.plugin.filters.Span
 
 /**
- * ORC converts nearly any stored type to the one asked for, but compares a range with what is
- * stored. So each task looks at its file's schema, and uses the ranges only if the stored type is
- * listed here.
+ * Holds the keys against stripes, and leaves the row groups in them to ORC's reader. ORC converts
+ * nearly any stored type to the one asked for, but compares a range with what is stored, so a file
+ * is skipped in only if its type is listed here.
  */
-private[skipping] object Orc {
+private[skipping] object Orc extends Footers {
+  private val MostRanges = 128
+
   // Not timestamps, which are stored as local times, so that two instants of a repeated hour look
-  // alike.
-  private val StoredTypes = Map[DataType, Set[Category]](
-    ShortType -> Set(Category.SHORT),
-    IntegerType -> Set(Category.INT),
-    LongType -> Set(Category.LONG),
-    DateType -> Set(Category.DATE))
+  // alike. Not decimals, whose statistics some writers round.
+  private val StoredTypes = Map[DataType, Category](
+    ShortType -> Category.SHORT,
+    IntegerType -> Category.INT,
+    LongType -> Category.LONG,
+    DateType -> Category.DATE,
+    StringType -> Category.STRING)
 
-  def compares(files: HadoopFsRelation, column: Attribute): Boolean =
-    files.fileFormat.getClass == classOf[OrcFileFormat] && StoredTypes.contains(column.dataType)
+  override def format: Class[_ <: FileFormat] = classOf[OrcFileFormat]
 
-  def skipping(files: HadoopFsRelation, offers: Seq[Offer]): HadoopFsRelation =
-    files.copy(fileFormat = new SkippingFormat(offers))(files.sparkSession)
+  override def compares(kind: DataType): Boolean = StoredTypes.contains(kind)
 
-  private type Reader = PartitionedFile => Iterator[InternalRow]
-
-  private final class SkippingFormat(@transient private val offers: Seq[Offer])
-      extends OrcFileFormat {
-    override def buildReaderWithPartitionValues(
-        session: SparkSession,
-        dataSchema: StructType,
-        partitionSchema: StructType,
-        requiredSchema: StructType,
-        filters: Seq[Filter],
-        options: Map[String, String],
-        hadoopConf: Configuration): Reader = {
-      def reader(pushed: Seq[Filter]) = new OrcFileFormat().buildReaderWithPartitionValues(
-        session,
-        dataSchema,
-        partitionSchema,
-        requiredSchema,
-        pushed,
-        options,
-        new Configuration(hadoopConf))
-      val (whole, ranged) = (reader(filters), reader(filters ++ offers.map(_.sourceFilter)))
-      val conf = session.sparkContext.broadcast(new SerializableConfiguration(hadoopConf))
-      val columns = offers.map(offer => offer.column.name -> offer.column.dataType).toList
-      file => if (stores(file, conf.value.value, columns)) ranged(file) else whole(file)
-    }
+  override def survey(split: PartitionedFile, conf: Configuration, wanted: Seq[Wanted]): Survey = {
+    val file = OrcFile.createReader(split.toPath, OrcFile.readerOptions(conf))
+    try {
+      val all = file.getStripes
+      val own = (0 until all.size).filter { at =>
+        all.get(at).getOffset >= split.start && all.get(at).getOffset < split.start + split.length
+      }
+      val (schema, statistics) = (file.getSchema, file.getStripeStatistics)
+      val isByName = !conf.getBoolean("orc.force.positional.evolution", false)
+      val findings = for {
+        column <- wanted if isByName && statistics.size == all.size && isOrderedAsSpark(column)
+        stored <- Some(schema.getFieldNames.indexOf(column.name)).filter(_ >= 0).map(schema.getChildren.get)
+        if stored.getCategory == StoredTypes(column.kind) && file.getWriterVersion.includes(OrcFile.WriterVersion.HIVE_8732)
+        extents = own.flatMap(at => extentOf(statistics.get(at).getColumnStatistics()(stored.getId)))
+        if extents.size == own.size
+      } yield finding(column, extents)
+      Survey(own.map(all.get(_).getLength), findings)
+    } finally file.close()
   }
 
-  private def stores(
-      file: PartitionedFile,
-      conf: Configuration,
-      columns: Seq[(String, DataType)]): Boolean =
-    !conf.getBoolean("orc.force.positional.evolution", false) && {
-      val reader = OrcFile.createReader(file.toPath, OrcFile.readerOptions(conf))
-      val schema =
-        try reader.getSchema
-        finally reader.close()
-      columns.forall { case (name, kind) =>
-        val at = schema.getFieldNames.indexOf(name)
-        at >= 0 && StoredTypes(kind)(schema.getChildren.get(at).getCategory)
-      }
-    }
+  /** ORC keeps text in the order of its bytes, but compares it as Java's, which agrees for ASCII. */
+  private def isOrderedAsSpark(wanted: Wanted) = wanted.kind != StringType ||
+    wanted.domain.spans.forall(span => Seq(span.low, span.high).forall(_.asInstanceOf[Array[Byte]].forall(_ >= 0)))
+
+  private def extentOf(known: ColumnStatistics): Option[Extent] =
+    if (known.getNumberOfValues == 0) Some(Extent(None, hasNulls = true))
+    else
+      Some(known)
+        .collect {
+          case number: IntegerColumnStatistics => Span(number.getMinimum, number.getMaximum)
+          case day: DateColumnStatistics => Span(day.getMinimumDayOfEpoch, day.getMaximumDayOfEpoch)
+          case text: StringColumnStatistics if Seq(text.getMinimum, text.getMaximum).forall(each => each != null && !each.contains(0xfffd.toChar)) =>
+            Span(text.getMinimum.getBytes(UTF_8), text.getMaximum.getBytes(UTF_8))
+        }
+        .filter(span => Span.order.lteq(span.low, span.high))
+        .map(span => Extent(Some(span), known.hasNull))
+
+  private def finding(wanted: Wanted, stripes: Seq[Extent]): Finding = {
+    wanted.noteDisorder(stripes)
+    val met = stripes.flatMap(_.values).flatMap(wanted.domain.meeting).distinct.sorted
+    val offer = Offer.of(wanted, Span.coarsened(met.map(wanted.domain(_)).toVector, MostRanges))
+    Finding(stripes.map(stripe => if (wanted.meets(stripe)) 0.0 else 1.0), offer.map(_.inNoGap))
+  }
 }

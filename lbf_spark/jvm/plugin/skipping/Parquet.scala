@@ -1,81 +1,151 @@
 package lbfspark.plugin.skipping
 
+import java.math.BigInteger
 import java.nio.{ByteBuffer, ByteOrder}
-
-import scala.util.Try
+import java.util.Collections
 
 import org.apache.hadoop.conf.Configuration
-import org.apache.hadoop.fs.FileStatus
 import org.apache.parquet.HadoopReadOptions
-import org.apache.parquet.hadoop.ParquetFileReader
-import org.apache.parquet.hadoop.metadata.ColumnChunkMetaData
+import org.apache.parquet.filter2.compat.{FilterCompat, RowGroupFilter}
+import org.apache.parquet.filter2.compat.RowGroupFilter.FilterLevel
+import org.apache.parquet.filter2.predicate.{FilterApi, FilterPredicate}
+import org.apache.parquet.hadoop.{ParquetFileReader, ParquetInputFormat}
+import org.apache.parquet.hadoop.metadata.{BlockMetaData, ColumnChunkMetaData}
 import org.apache.parquet.hadoop.util.HadoopInputFile
-import org.apache.spark.sql.catalyst.expressions.Attribute
-import org.apache.spark.sql.execution.datasources.HadoopFsRelation
+import org.apache.parquet.io.api.Binary
+import org.apache.parquet.schema.{LogicalTypeAnnotation => Logical, PrimitiveType, Type}
+import org.apache.parquet.schema.PrimitiveType.PrimitiveTypeName.{BINARY, INT32, INT64}
+import org.apache.spark.sql.execution.datasources.{FileFormat, PartitionedFile}
 import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
+import org.apache.spark.sql.sources
 import org.apache.spark.sql.types._
 
-/**
- * Spark's Parquet reader skips row groups and pages by a pushed range. It uses the range on a file
- * only where the stored type fits the range's own, so a file of another type is read whole.
- */
-private[skipping] object Parquet {
-  // Not short or byte: Spark reads a stored 65,537 as the short 1.
-  private val ReadTypes = Set[DataType](IntegerType, LongType, DateType, TimestampType)
-  private val WorthALook = 8L << 20
-  private val MostPagesRead = 0.8
+import lbfspark.plugin.filters.{Span, Values}
 
-  def compares(files: HadoopFsRelation, column: Attribute): Boolean =
-    files.fileFormat.getClass == classOf[ParquetFileFormat] && ReadTypes(column.dataType)
+/** Holds the keys against row groups, pages, dictionaries and Bloom filters, with Parquet's own code. */
+private[skipping] object Parquet extends Footers {
+  private val Dictionaries = ParquetInputFormat.DICTIONARY_FILTERING_ENABLED
+  private val MostRanges = 256
+  private val MostRangesWithDictionaries = 16 // Parquet decodes a dictionary anew for each bound.
+  private val LeastWorthSkipping = 0.1
 
-  /**
-   * A pushed range slows a scan even when it skips nothing, so look at two files first. False if
-   * not known.
-   */
-  def skipsLittle(files: HadoopFsRelation, column: String, spans: Seq[(Long, Long)]): Boolean =
-    files.fileFormat.isInstanceOf[ParquetFileFormat] && files.sizeInBytes > WorthALook && Try {
-      val all = files.location.listFiles(Nil, Nil).flatMap(_.files).map(_.fileStatus)
-      val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
-      val pages = Seq(all.minBy(_.getPath.toString), all.maxBy(_.getPath.toString)).distinct
-        .flatMap(pageBounds(_, conf, column))
-      pages.count { case (low, high) =>
-        spans.exists(span => span._1 <= high && low <= span._2)
-      } > MostPagesRead * pages.size
-    }.getOrElse(false)
+  override def format: Class[_ <: FileFormat] = classOf[ParquetFileFormat]
 
-  /** Of the first and the last row group. One that has no page index counts as one page. */
-  private def pageBounds(
-      file: FileStatus,
-      conf: Configuration,
-      column: String): Seq[(Long, Long)] = {
-    val reader = ParquetFileReader.open(
-      HadoopInputFile.fromStatus(file, conf),
-      HadoopReadOptions.builder(conf).build())
-    def bounds(chunk: ColumnChunkMetaData) = Option(reader.readColumnIndex(chunk)) match {
-      case Some(index) =>
-        val (isNull, lows, highs) = (index.getNullPages, index.getMinValues, index.getMaxValues)
-        (0 until isNull.size)
-          .filterNot(isNull.get(_))
-          .map(page => (number(lows.get(page)), number(highs.get(page))))
-      case None =>
-        Seq(
-          (
-            number(ByteBuffer.wrap(chunk.getStatistics.getMinBytes)),
-            number(ByteBuffer.wrap(chunk.getStatistics.getMaxBytes))))
-    }
-    try {
-      val groups = reader.getFooter.getBlocks
-      Seq(0, groups.size - 1).distinct.map(groups.get(_).getColumns).flatMap { chunks =>
-        (0 until chunks.size)
-          .map(chunks.get)
-          .filter(_.getPath.toDotString == column)
-          .flatMap(bounds)
-      }
-    } finally reader.close()
+  override def compares(kind: DataType): Boolean = kind match {
+    case ShortType | IntegerType | LongType | DateType | TimestampType | _: DecimalType => true
+    case _ => kind == StringType
   }
 
-  private def number(stored: ByteBuffer): Long = {
-    val bytes = stored.duplicate().order(ByteOrder.LITTLE_ENDIAN)
-    if (bytes.remaining == Integer.BYTES) bytes.getInt else bytes.getLong
+  /** Reads a bound in the statistics, for each allowed pair of a stored type and the type read. */
+  private def decoder(stored: PrimitiveType, read: DataType, writer: String): Option[ByteBuffer => Any] = {
+    def isInt(bits: Int) = stored.getLogicalTypeAnnotation == Logical.intType(bits, true)
+    def isTime(unit: Logical.TimeUnit) = stored.getLogicalTypeAnnotation == Logical.timestampType(true, unit)
+    val number: ByteBuffer => Long = { bound =>
+      val bytes = bound.duplicate().order(ByteOrder.LITTLE_ENDIAN)
+      if (bytes.remaining == Integer.BYTES) bytes.getInt else bytes.getLong
+    }
+    val text = (bound: ByteBuffer) => Binary.fromConstantByteBuffer(bound).getBytes
+    Some((read, stored.getPrimitiveTypeName, stored.getLogicalTypeAnnotation)).collect {
+      case (ShortType | IntegerType, INT32, _) if isInt(16) => number
+      case (IntegerType, INT32, note) if note == null || isInt(32) => number
+      case (LongType, INT64, note) if note == null || isInt(64) => number
+      case (DateType, INT32, note) if note == Logical.dateType => number
+      case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MICROS) => number
+      case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MILLIS) =>
+        number.andThen(millis => Values.clamped((BigInt(millis) * 1000).bigInteger))
+      case (_: StringType, BINARY, note) if note == Logical.stringType => text
+      case (kind: DecimalType, INT32 | INT64, note) if note == Logical.decimalType(kind.scale, kind.precision) => number
+      // Other writers have ordered such decimals as unsigned bytes.
+      case (kind: DecimalType, _, note) if note == Logical.decimalType(kind.scale, kind.precision) && writer.startsWith("parquet-mr") =>
+        text.andThen(bytes => Values.clamped(new BigInteger(bytes)))
+    }
+  }
+
+  /** Dictionaries help with equalities alone, and slow down many ranges. */
+  override def configure(conf: Configuration, pushed: Seq[sources.Filter], requests: Seq[Request]): Unit = {
+    val areRanges = pushed.forall {
+      case _: sources.IsNotNull | _: sources.LessThan | _: sources.LessThanOrEqual => true
+      case _: sources.GreaterThan | _: sources.GreaterThanOrEqual => true
+      case _ => false
+    }
+    val known = requests.filter(_.outcome.domains.nonEmpty).flatMap(_.wanted())
+    if (areRanges && known.forall(_.fewValues.isEmpty)) conf.setBoolean(Dictionaries, false)
+  }
+
+  override def survey(split: PartitionedFile, conf: Configuration, wanted: Seq[Wanted]): Survey = {
+    val options = HadoopReadOptions.builder(conf, split.toPath).withRange(split.start, split.start + split.length).build()
+    val file = ParquetFileReader.open(HadoopInputFile.fromPath(split.toPath, conf), options)
+    try {
+      val groups = file.getRowGroups.toArray(Array[BlockMetaData]()).toVector
+      val fields = file.getFileMetaData.getSchema.getFields.toArray(Array[Type]())
+      val findings = for {
+        column <- wanted if !options.useSignedStringMinMax
+        Array(field) <- Some(fields.filter(_.getName.equalsIgnoreCase(column.name))).filter(_.length == 1)
+        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED) && !field.getName.contains(".")
+        decode <- decoder(field.asPrimitiveType, column.kind, String.valueOf(file.getFileMetaData.getCreatedBy))
+        if field.getName == column.name
+        chunks = groups.map(new Chunk(file, _, field.asPrimitiveType, decode))
+        if chunks.forall(_.extent.nonEmpty)
+      } yield finding(column, chunks, conf.getBoolean(Dictionaries, true))
+      Survey(groups.map(_.getCompressedSize), findings)
+    } finally file.close()
+  }
+
+  private def finding(wanted: Wanted, chunks: Seq[Chunk], usesDictionaries: Boolean): Finding = {
+    val (met, missed) = chunks.partition(chunk => wanted.meets(chunk.extent.get))
+    val few = wanted.fewValues.filter(_ => usesDictionaries)
+    val holding = met.filter(chunk => few.forall(chunk.mayHold(wanted, _)))
+    wanted.noteDisorder(missed.flatMap(_.extent) ++ met.flatMap(_.pages))
+    val spans = few.map(_.map(value => Span(value, value))).getOrElse {
+      val hulls = Span.union(holding.flatMap(_.pages).flatMap(_.values).flatMap(wanted.hullIn))
+      Span.coarsened(hulls, if (usesDictionaries) MostRangesWithDictionaries else MostRanges)
+    }
+    def isRead(page: Extent) = wanted.keepsNulls && page.hasNulls ||
+      page.values.exists(values => spans.exists(_.meets(values)))
+    val shares = chunks.map { chunk =>
+      if (few.nonEmpty && !holding.contains(chunk) || !isRead(chunk.extent.get)) 1.0
+      else chunk.pages.count(!isRead(_)).toDouble / chunk.pages.size
+    }
+    val offer = Offer.of(wanted, spans).filter(_ => shares.sum > LeastWorthSkipping * shares.size)
+    Finding(shares, offer.map(_.inARange))
+  }
+
+  /** One column of one row group. */
+  private final class Chunk(file: ParquetFileReader, group: BlockMetaData, field: PrimitiveType, decode: ByteBuffer => Any) {
+    private val chunk = group.getColumns.toArray(Array[ColumnChunkMetaData]()).find(_.getPath.toArray.sameElements(Array(field.getName))).get
+
+    val extent: Option[Extent] = Option(chunk.getStatistics).collect {
+      case known if known.hasNonNullValue =>
+        val values = Span(decode(ByteBuffer.wrap(known.getMinBytes)), decode(ByteBuffer.wrap(known.getMaxBytes)))
+        Extent(Some(values), !known.isNumNullsSet || known.getNumNulls > 0)
+      case known if known.getNumNulls == chunk.getValueCount => Extent(None, hasNulls = true)
+    }
+
+    /** With no page index, the row group counts as one page. */
+    lazy val pages: Seq[Extent] = Option(file.readColumnIndex(chunk)).fold(extent.toSeq) { index =>
+      val (areNull, nulls, lows, highs) = (index.getNullPages, index.getNullCounts, index.getMinValues, index.getMaxValues)
+      (0 until areNull.size).map { page =>
+        val values = Some(page).filterNot(areNull.get(_)).map(at => Span(decode(lows.get(at)), decode(highs.get(at))))
+        Extent(values, nulls == null || nulls.get(page) > 0)
+      }
+    }
+
+    /** By the dictionary and the Bloom filter, where there is one and values are stored unconverted. */
+    def mayHold(wanted: Wanted, values: Seq[Any]): Boolean = {
+      val tests = values.filter(value => extent.get.values.exists(_.meets(Span(value, value))))
+      def set[A](convert: Any => A) = new java.util.HashSet[A] { tests.foreach(value => add(convert(value))) }
+      val name = field.getName
+      def lookUp: Option[FilterPredicate] = Some(wanted.kind).collect {
+        case ShortType | IntegerType | DateType =>
+          FilterApi.in(FilterApi.intColumn(name), set(value => Int.box(value.asInstanceOf[Long].toInt)))
+        case LongType => FilterApi.in(FilterApi.longColumn(name), set(_.asInstanceOf[java.lang.Long]))
+        case _: StringType =>
+          FilterApi.in(FilterApi.binaryColumn(name), set(value => Binary.fromConstantByteArray(value.asInstanceOf[Array[Byte]])))
+      }
+      val levels = java.util.Arrays.asList(FilterLevel.DICTIONARY, FilterLevel.BLOOMFILTER)
+      wanted.keepsNulls && extent.get.hasNulls || tests.nonEmpty && lookUp.forall { predicate =>
+        !RowGroupFilter.filterRowGroups(levels, FilterCompat.get(predicate), Collections.singletonList(group), file).isEmpty
+      }
+    }
   }
 }

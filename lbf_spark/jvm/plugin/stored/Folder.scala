@@ -83,7 +83,7 @@ final class Folder(location: String, secret: String) {
       else if (Scans.isScan(place.node)) Seq(place -> key).filter(_ => Safety.cannotFail(key))
       else if (place.node.isInstanceOf[Union] || sharing.isComputedBeyond(place, edge.join)) Nil
       else
-        Safety.below(place.node, key).flatMap { case (at, there) =>
+        Safety.below(place, key).flatMap { case (at, there) =>
           follow(place.children(at), there)
         }
     val reached = for {
@@ -203,7 +203,7 @@ object Folder {
           val data = read(status, status.getLen)
           if (!data.startsWith(start)) sys.error("replaced while it was read")
           new Prober(data, keyring)
-          verified = keyring.root.toSeq -> new StoredFilter(data, keyring)
+          verified = keyring.root.toSeq -> new StoredFilter(data, keyring, described.exists(_.isOneInteger))
         }
         verified._2
       }

@@ -13,7 +13,7 @@ import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.plugin.graph.Scans
-import lbfspark.plugin.shims.Iceberg
+import lbfspark.plugin.shims.IcebergScan
 
 /**
  * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the
@@ -70,8 +70,8 @@ object Provenance {
           Some(
             read(
               origin,
-              column => Some(Iceberg.fieldId(table.scan, column.name)),
-              Iceberg.files(table.scan)))
+              column => Some(new IcebergScan(table.scan).column(column.name).fold("")(_.description)),
+              new IcebergScan(table.scan).files.map(file => (file.path, file.deletes))))
         case _ => None
       }
     case _ => None

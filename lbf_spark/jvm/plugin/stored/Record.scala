@@ -23,6 +23,9 @@ case class Record(keys: Seq[String], types: Seq[String], read: Provenance, hasPr
     else otherSetting.map(name => s"built under another value of $name")
   }
 
+  def isOneInteger: Boolean =
+    types.size == 1 && Set("bigint", "date", "timestamp", "timestamp_ntz")(types.head)
+
   def holds(kinds: Seq[DataType]): Boolean = types == kinds.map {
     case ByteType | ShortType | IntegerType => "bigint"
     case FloatType => "double"

@@ -9,17 +9,23 @@ import org.apache.spark.sql.types.DataType
 import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.crypto.Keyring
-import lbfspark.file.{Layout, Prober}
+import lbfspark.file.{BatchProber, Layout, Prober}
 import lbfspark.plugin.filters._
 
 /** A verified filter file. It is broadcast once, for every query that uses it. */
-final class StoredFilter(data: Array[Byte], keyring: Keyring) {
+final class StoredFilter(data: Array[Byte], keyring: Keyring, isOneInteger: Boolean) {
   private var shipped: (SparkContext, Outcome) = _
+
+  /** The file shows where its keys lie only by its stretches and its tree. */
+  private lazy val bounds = Some(isOneInteger)
+    .collect { case true => new Prober(data, keyring).spans }
+    .filterNot(_.startsWith(Array(Long.MinValue, Long.MaxValue)))
 
   def outcome(context: SparkContext): Outcome = synchronized {
     if (shipped == null || (shipped._1 ne context)) {
       val filter = ShippedFile(context.broadcast(data), KeyServer.share(keyring.root))
-      shipped = context -> Outcome("stored", Some(filter), data.length)
+      val domains = bounds.map(0 -> Domain.ofBounds(context, _)).toMap
+      shipped = context -> Outcome("stored", Some(filter), data.length, domains)
     }
     shipped._2
   }
@@ -44,9 +50,12 @@ final class Covering(
 }
 
 private case class ShippedFile(file: Broadcast[Array[Byte]], ticket: Ticket) extends Shipped {
-  override def open(kinds: Array[DataType]): Membership = new Membership {
-    private val prober =
-      new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value)))
+  override def open(kinds: Array[DataType]): Membership =
+    new FileMembership(new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value))), kinds)
+}
+
+final class FileMembership(prober: Prober, kinds: Array[DataType]) extends Membership {
+    private lazy val batches = new BatchProber(prober)
 
     override val reader: KeyReader = new KeyReader(kinds) {
       override protected def putLong(value: Long): Unit = prober.set(column, value)
@@ -59,5 +68,14 @@ private case class ShippedFile(file: Broadcast[Array[Byte]], ticket: Ticket) ext
       reader.clear()
       prober.containsLoaded()
     }
-  }
+
+    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =
+      batches.containsAll(keys, count)
+
+    override def queue(): Unit = {
+      reader.clear()
+      batches.queueLoaded()
+    }
+
+    override def containsQueued(): Array[Boolean] = batches.containsQueued()
 }

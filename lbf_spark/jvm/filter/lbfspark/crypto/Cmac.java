@@ -11,17 +11,17 @@ public final class Cmac {
   public long low;
   public long high;
 
-  private final Cipher aes;
+  final Cipher aes;
   // Two arrays: given one for both, Cipher copies it at every call.
   private final byte[] input = new byte[16];
   private final byte[] output = new byte[16];
   private final ByteBuffer in = Buffers.littleEndian(input);
   private final ByteBuffer out = Buffers.littleEndian(output);
   private ByteBuffer bytes = in; // The last message, which callers often reuse
-  private final long fullLow;
-  private final long fullHigh;
-  private final long paddedLow;
-  private final long paddedHigh;
+  final long fullLow;
+  final long fullHigh;
+  final long paddedLow;
+  final long paddedHigh;
 
   public Cmac(byte[] key) throws GeneralSecurityException {
     aes = Cipher.getInstance("AES/ECB/NoPadding");
@@ -55,15 +55,21 @@ public final class Cmac {
       encrypt(low ^ bytes.getLong(at) ^ fullLow, high ^ bytes.getLong(at + 8) ^ fullHigh);
       return;
     }
-    long tail = 0x80;
-    for (int i = length - 1; i >= at + (left & 8); i--) {
-      tail = tail << 8 | message[i] & 0xFF;
-    }
+    long tail = paddedTail(message, length);
     if (left < 8) {
       encrypt(low ^ tail ^ paddedLow, high ^ paddedHigh);
     } else {
       encrypt(low ^ bytes.getLong(at) ^ paddedLow, high ^ tail ^ paddedHigh);
     }
+  }
+
+  /** The bytes after a message's last whole word, and then the padding. */
+  static long paddedTail(byte[] message, int length) {
+    long tail = 0x80;
+    for (int i = length - 1; i >= (length & ~7); i--) {
+      tail = tail << 8 | message[i] & 0xFF;
+    }
+    return tail;
   }
 
   private void encrypt(long first, long second) throws GeneralSecurityException {

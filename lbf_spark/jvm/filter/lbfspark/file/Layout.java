@@ -11,6 +11,7 @@ import java.util.Arrays;
 import java.util.List;
 import java.util.Map;
 import java.util.WeakHashMap;
+import java.util.stream.LongStream;
 import java.util.zip.InflaterOutputStream;
 import javax.crypto.Mac;
 import lbfspark.common.Buffers;
@@ -35,6 +36,7 @@ public final class Layout {
   final int shards;
   final Router router;
   final Backup[] backups; // By shard, then region
+  final boolean[] hasKeys; // By region
   final ExactSet exact; // Null without stretches
   final Backup reserve; // Null until a key is added
 
@@ -81,12 +83,27 @@ public final class Layout {
     ExactSet stretches = isFirstFormat ? null : new ExactSet(file);
     exact = stretches == null || stretches.isEmpty() ? null : stretches;
     backups = new Backup[shards * regions];
+    hasKeys = new boolean[regions];
     for (int i = 0; i < backups.length; i++) {
       int code = file.get();
       Buffers.skip(file, 4);
       backups[i] = Backup.read(code, Buffers.sized(file));
+      hasKeys[i % regions] |= backups[i] != null;
     }
     reserve = isFirstFormat ? null : readReserve(Buffers.sized(file));
+  }
+
+  int backupIndex(int region, long high) {
+    return (int) ((high >>> 48) * shards >>> 16) * regions + region;
+  }
+
+  /** For one integer column: lowest and highest keys of spans outside which nothing passes. */
+  long[] spans() {
+    if (reserve != null) {
+      return new long[] {Long.MIN_VALUE, Long.MAX_VALUE};
+    }
+    LongStream routed = router.spansOf(hasKeys);
+    return (exact == null ? routed : LongStream.concat(routed, exact.bounds())).toArray();
   }
 
   private static Backup readReserve(ByteBuffer payload) {

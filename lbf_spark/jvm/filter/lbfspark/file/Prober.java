@@ -22,14 +22,13 @@ public final class Prober {
   private static final int RESERVE_KEY = 64;
 
   private final Thread owner = Thread.currentThread();
-  private final ByteBuffer file;
-  private final Layout layout;
-  private final Cmac[] prfs;
-  private final boolean[] hasKeys; // By region
+  final ByteBuffer file;
+  final Layout layout;
+  final Cmac[] prfs;
   private final long[] numbers = new long[MAX_COLUMNS];
   private final byte[][] strings = new byte[MAX_COLUMNS][];
-  private final ByteBuffer message = Buffers.littleEndian(new byte[MAX_KEY_BYTES]);
-  private final Cmac reservePrf;
+  final ByteBuffer message = Buffers.littleEndian(new byte[MAX_KEY_BYTES]);
+  final Cmac reservePrf;
   private boolean hasLast;
   private boolean lastAnswer;
   public int lastRegion; // That answered last: one past them for a stretch, and -1 for a NULL.
@@ -42,12 +41,8 @@ public final class Prober {
     file = Buffers.littleEndian(data);
     layout = Layout.of(data, keyring);
     prfs = new Cmac[layout.regions];
-    hasKeys = new boolean[layout.regions];
     for (int region = 0; region < layout.regions; region++) {
       prfs[region] = new Cmac(layout.keyring.regionKey(region));
-    }
-    for (int i = 0; i < layout.backups.length; i++) {
-      hasKeys[i % layout.regions] |= layout.backups[i] != null;
     }
     reservePrf = layout.reserve == null ? null : new Cmac(layout.keyring.regionKey(RESERVE_KEY));
   }
@@ -72,7 +67,7 @@ public final class Prober {
 
   /** Tests the columns that were last set. */
   public boolean containsLoaded() throws GeneralSecurityException {
-    int exact = layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(file, numbers[0]);
+    int exact = findExactly();
     lastRegion = exact == ExactSet.OUTSIDE ? route() : layout.regions;
     if (exact == ExactSet.OUTSIDE ? isInRegion(lastRegion) : exact == 1) {
       return true;
@@ -82,7 +77,24 @@ public final class Prober {
         && layout.reserve.contains(file, reservePrf.low, reservePrf.high);
   }
 
-  private int route() {
+  /** For one integer column: pairs of lowest and highest key, outside which nothing passes. */
+  public long[] spans() {
+    return layout.spans();
+  }
+
+  int findExactly() {
+    return layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(file, numbers[0]);
+  }
+
+  void routeAll(long[] keys, int length, int[] regions) {
+    try {
+      layout.router.routeAll(keys, length, regions);
+    } catch (RuntimeException error) {
+      throw Errors.malformed(error);
+    }
+  }
+
+  int route() {
     try {
       return layout.router.route(numbers, strings);
     } catch (RuntimeException error) { // The model names a column or node that isn't there.
@@ -91,7 +103,7 @@ public final class Prober {
   }
 
   private boolean isInRegion(int region) throws GeneralSecurityException {
-    return hasKeys[region] && digest(prfs[region]) && lookUp(region, prfs[region]);
+    return layout.hasKeys[region] && digest(prfs[region]) && lookUp(region, prfs[region]);
   }
 
   /** Tests one value, or a Row of key columns and then features. A NULL is no member. */
@@ -125,14 +137,14 @@ public final class Prober {
     if (!load(row)) {
       throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
     }
-    if (layout.exact != null && layout.exact.find(file, numbers[0]) != ExactSet.OUTSIDE) {
+    if (findExactly() != ExactSet.OUTSIDE) {
       return -1;
     }
     int region = route();
     if (!digest(prfs[region])) {
       throw Errors.forUser("A key is longer than the limit: filter on a shorter column.");
     }
-    return backupIndex(region, prfs[region]);
+    return layout.backupIndex(region, prfs[region].high);
   }
 
   /** Holds the digest of the row last placed there. */
@@ -193,6 +205,16 @@ public final class Prober {
       prf.ofBytes(strings[0], strings[0].length);
       return true;
     }
+    if (!encode()) {
+      return false;
+    }
+    prf.ofBytes(message.array(), message.position());
+    return true;
+  }
+
+  /** Joins the key's columns in `message`. False for a key longer than any build accepts. */
+  boolean encode() {
+    int last = layout.keyCount - 1;
     ((Buffer) message).clear();
     for (int i = 0; i <= last; i++) {
       byte[] string = strings[i];
@@ -205,17 +227,11 @@ public final class Prober {
         (i < last ? message.putInt(string.length) : message).put(string);
       }
     }
-    prf.ofBytes(message.array(), message.position());
     return true;
   }
 
-  private int backupIndex(int region, Cmac prf) {
-    int shard = layout.shards == 1 ? 0 : (int) ((prf.high >>> 48) * layout.shards >>> 16);
-    return shard * layout.regions + region;
-  }
-
   private boolean lookUp(int region, Cmac prf) {
-    Backup backup = layout.backups[backupIndex(region, prf)];
+    Backup backup = layout.backups[layout.backupIndex(region, prf.high)];
     return backup != null && backup.contains(file, prf.low, prf.high);
   }
 }

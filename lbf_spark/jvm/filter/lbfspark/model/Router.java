@@ -1,6 +1,7 @@
 package lbfspark.model;
 
 import java.util.Arrays;
+import java.util.stream.LongStream;
 import lbfspark.common.Sorted;
 
 /** Picks a row's region. Twin of filter/learning/routing.py. */
@@ -49,6 +50,37 @@ public final class Router {
       score += term.score(numbers, strings);
     }
     return regionOf(score);
+  }
+
+  /** For a filter whose only column is an integer. */
+  public void routeAll(long[] keys, int length, int[] regions) {
+    if (cuts != null) {
+      for (int at = 0; at < length; at++) {
+        regions[at] = regionOfStep[Sorted.countBelow(cuts, keys[at])];
+      }
+    } else if (thresholds.length > 0) {
+      long[] numbers = new long[1];
+      for (int at = 0; at < length; at++) {
+        numbers[0] = keys[at];
+        regions[at] = route(numbers, null);
+      }
+    }
+  }
+
+  /** The lowest and highest first column of each span that can lead to one of these regions. */
+  public LongStream spansOf(boolean[] regions) {
+    LongStream.Builder spans = LongStream.builder();
+    if (cuts != null) {
+      for (int step = 0; step <= cuts.length; step++) {
+        if (regions[regionOfStep[step]]) {
+          spans.add(step == 0 ? Long.MIN_VALUE : cuts[step - 1]);
+          spans.add(step == cuts.length ? Long.MAX_VALUE : cuts[step]);
+        }
+      }
+    } else if (regions.length > 1 || regions[0]) {
+      spans.add(Long.MIN_VALUE).add(Long.MAX_VALUE);
+    }
+    return spans.build();
   }
 
   private int regionOf(long score) {

@@ -45,6 +45,13 @@ public final class BlockBloom {
     return (marks(digest) & ~table[at] | marks(digest >>> 18) & ~table[at + 1]) == 0;
   }
 
+  /** With no branch in this loop, its reads of the table overlap. */
+  public static void containsAll(long[] table, long[] digests, int count, boolean[] found) {
+    for (int at = 0; at < count; at++) {
+      found[at] = contains(table, digests[at]);
+    }
+  }
+
   /** The first word of a digest's block, in a table of this many words. */
   public static int block(int words, long digest) {
     return (int) ((digest >>> 36) * words >>> 28) & ~1;

@@ -1,6 +1,7 @@
 package lbfspark.tables;
 
 import java.nio.ByteBuffer;
+import java.util.stream.LongStream;
 import lbfspark.common.Buffers;
 import lbfspark.common.Errors;
 import lbfspark.common.Sorted;
@@ -49,6 +50,11 @@ public final class ExactSet {
 
   public boolean isEmpty() {
     return lows.length == 0;
+  }
+
+  /** Each stretch's lowest key and its highest. */
+  public LongStream bounds() {
+    return LongStream.range(0, 2L * lows.length).map(at -> (at % 2 == 0 ? lows : highs)[(int) at / 2]);
   }
 
   /** 1 for a member, 0 for another integer inside a stretch, else OUTSIDE. */

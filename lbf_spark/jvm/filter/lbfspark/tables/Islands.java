@@ -14,6 +14,9 @@ public final class Islands {
   /** Pairs of lowest and highest key, rising. */
   public final long[] bounds;
 
+  /** The same for each of the equal cells into which the keys' range is cut, if it has a key. */
+  public final long[] cellBounds;
+
   private final long[][] chunks;
   private final int[] islandOfCell = new int[1 << CELL_BITS];
   private long count;
@@ -31,6 +34,7 @@ public final class Islands {
       }
     }
     shift = Math.max(0, 64 - Long.numberOfLeadingZeros(max - min) - CELL_BITS);
+    cellBounds = boundsOfCells();
     bounds = merged(Math.max(256, max - min >>> 6));
   }
 
@@ -38,7 +42,7 @@ public final class Islands {
     return (int) (key - min >>> shift);
   }
 
-  private long[] merged(long leastGap) {
+  private long[] boundsOfCells() {
     long[] lows = new long[islandOfCell.length];
     long[] highs = new long[lows.length];
     Arrays.fill(lows, Long.MAX_VALUE);
@@ -54,13 +58,23 @@ public final class Islands {
     int used = 0;
     for (int cell = 0; cell < lows.length; cell++) {
       if (lows[cell] <= highs[cell]) {
-        if (used == 0 || Long.compareUnsigned(lows[cell] - found[used - 1], leastGap) > 0) {
-          found[used] = lows[cell];
-          used += 2;
-        }
-        found[used - 1] = highs[cell];
-        islandOfCell[cell] = used / 2 - 1;
+        found[used++] = lows[cell];
+        found[used++] = highs[cell];
       }
+    }
+    return Arrays.copyOf(found, used);
+  }
+
+  private long[] merged(long leastGap) {
+    long[] found = new long[cellBounds.length];
+    int used = 0;
+    for (int at = 0; at < cellBounds.length; at += 2) {
+      if (used == 0 || Long.compareUnsigned(cellBounds[at] - found[used - 1], leastGap) > 0) {
+        found[used] = cellBounds[at];
+        used += 2;
+      }
+      found[used - 1] = cellBounds[at + 1];
+      islandOfCell[cellOf(cellBounds[at])] = used / 2 - 1;
     }
     return Arrays.copyOf(found, used);
   }

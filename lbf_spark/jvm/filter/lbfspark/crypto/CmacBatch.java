@@ -1,0 +1,101 @@
+package lbfspark.crypto;
+
+import java.nio.ByteBuffer;
+import java.security.GeneralSecurityException;
+import java.util.Arrays;
+import lbfspark.common.Buffers;
+
+/**
+ * The tags of many messages at once, since the JDK vectorises AES over the blocks of one call. The
+ * results are left in lows and highs, in the order of the messages. One per thread.
+ */
+public final class CmacBatch {
+  public static final int SIZE = 1024;
+
+  public final long[] lows = new long[SIZE];
+  public final long[] highs = new long[SIZE];
+
+  private final Cmac key;
+  private final byte[] input = new byte[16 * SIZE];
+  private final byte[] output = new byte[16 * SIZE];
+  private final ByteBuffer in = Buffers.littleEndian(input);
+  private final ByteBuffer out = Buffers.littleEndian(output);
+  private final int[] next = new int[SIZE]; // Each message's next word, and its end
+  private final int[] ends = new int[SIZE];
+  private final int[] unfinished = new int[SIZE];
+  private long[] words = new long[2 * SIZE]; // The messages, padded and with their subkeys added
+  private int used;
+  private int count;
+
+  public CmacBatch(Cmac key) {
+    this.key = key;
+  }
+
+  /** The tags of the first values, each as 8 little-endian bytes. */
+  public void ofLongs(long[] values, int length) throws GeneralSecurityException {
+    long paddedLow = key.paddedLow;
+    long second = 0x80 ^ key.paddedHigh;
+    for (int i = 0; i < length; i++) {
+      in.putLong(16 * i, values[i] ^ paddedLow).putLong(16 * i + 8, second);
+    }
+    key.aes.update(input, 0, 16 * length, output, 0);
+    for (int i = 0; i < length; i++) {
+      lows[i] = out.getLong(16 * i);
+      highs[i] = out.getLong(16 * i + 8);
+    }
+  }
+
+  /** Queues the first bytes of a little-endian buffer, and gives that message's number. */
+  public int add(ByteBuffer message, int length) {
+    int end = used + 2 * Math.max(1, (length + 15) / 16);
+    if (end > words.length) {
+      words = Arrays.copyOf(words, 2 * end);
+    }
+    next[count] = used;
+    for (int at = 0; at + 8 <= length; at += 8) {
+      words[used++] = message.getLong(at);
+    }
+    boolean isPadded = used < end;
+    if (isPadded) {
+      words[end - 1] = 0;
+      words[used] = Cmac.paddedTail(message.array(), length);
+    }
+    words[end - 2] ^= isPadded ? key.paddedLow : key.fullLow;
+    words[end - 1] ^= isPadded ? key.paddedHigh : key.fullHigh;
+    used = ends[count] = end;
+    return count++;
+  }
+
+  public int queued() {
+    return count;
+  }
+
+  /** Tags the queued messages, a block of each at a time, and gives their number. */
+  public int run() throws GeneralSecurityException {
+    int total = count;
+    for (int i = 0; i < total; i++) {
+      unfinished[i] = i;
+      lows[i] = highs[i] = 0;
+    }
+    for (int left = total; left > 0; ) {
+      for (int slot = 0; slot < left; slot++) {
+        int i = unfinished[slot];
+        in.putLong(16 * slot, lows[i] ^ words[next[i]]);
+        in.putLong(16 * slot + 8, highs[i] ^ words[next[i] + 1]);
+      }
+      key.aes.update(input, 0, 16 * left, output, 0);
+      int longer = 0;
+      for (int slot = 0; slot < left; slot++) {
+        int i = unfinished[slot];
+        lows[i] = out.getLong(16 * slot);
+        highs[i] = out.getLong(16 * slot + 8);
+        next[i] += 2;
+        unfinished[longer] = i;
+        longer += next[i] < ends[i] ? 1 : 0;
+      }
+      left = longer;
+    }
+    used = count = 0;
+    return total;
+  }
+}

@@ -1,0 +1,124 @@
+package lbfspark.file;
+
+import java.security.GeneralSecurityException;
+import lbfspark.crypto.CmacBatch;
+import lbfspark.tables.Backup;
+import lbfspark.tables.ExactSet;
+
+/**
+ * Gives a Prober's answers for up to CmacBatch.SIZE keys at once. Each step is a loop of its own
+ * over all the keys, so AES is vectorised and the waits for memory overlap. One per thread.
+ */
+public final class BatchProber {
+  private final Prober prober;
+  private final Layout layout;
+  private final Waiting[] regions;
+  private final Waiting reserve; // Null until a key is added to the filter
+  private final int[] regionOfKey = new int[CmacBatch.SIZE];
+  private final boolean[] answers = new boolean[CmacBatch.SIZE];
+  private int count;
+
+  /** The keys that wait for one PRF. */
+  private static final class Waiting {
+    final CmacBatch prf;
+    final long[] keys = new long[CmacBatch.SIZE];
+    final int[] positions = new int[CmacBatch.SIZE];
+    int count;
+
+    Waiting(CmacBatch prf) {
+      this.prf = prf;
+    }
+  }
+
+  public BatchProber(Prober prober) {
+    this.prober = prober;
+    layout = prober.layout;
+    regions = new Waiting[layout.regions];
+    for (int region = 0; region < regions.length; region++) {
+      regions[region] = new Waiting(new CmacBatch(prober.prfs[region]));
+    }
+    reserve = layout.reserve == null ? null : new Waiting(new CmacBatch(prober.reservePrf));
+  }
+
+  /** For a filter whose only column is an integer. The next call overwrites the answers. */
+  public boolean[] containsAll(long[] keys, int length) throws GeneralSecurityException {
+    prober.routeAll(keys, length, regionOfKey);
+    for (int at = 0; at < length; at++) {
+      int exact =
+          layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(prober.file, keys[at]);
+      answers[at] = exact == 1;
+      if (exact == ExactSet.OUTSIDE) {
+        Waiting waiting = regions[regionOfKey[at]];
+        waiting.keys[waiting.count] = keys[at];
+        waiting.positions[waiting.count++] = at;
+      }
+    }
+    for (int region = 0; region < regions.length; region++) {
+      if (layout.hasKeys[region]) {
+        regions[region].prf.ofLongs(regions[region].keys, regions[region].count);
+        lookUp(region);
+      }
+      regions[region].count = 0;
+    }
+    if (reserve != null) {
+      reserve.prf.ofLongs(keys, length);
+      for (int at = 0; at < length; at++) {
+        answers[at] |= isInReserve(at);
+      }
+    }
+    return answers;
+  }
+
+  /** Takes the columns that were last set in the Prober. */
+  public void queueLoaded() {
+    int exact = prober.findExactly();
+    answers[count] = exact == 1;
+    if (prober.encode()) {
+      int region = exact == ExactSet.OUTSIDE ? prober.route() : -1;
+      if (region >= 0 && layout.hasKeys[region]) {
+        queue(regions[region]);
+      }
+      if (reserve != null) {
+        queue(reserve);
+      }
+    }
+    count++;
+  }
+
+  private void queue(Waiting waiting) {
+    waiting.prf.add(prober.message, prober.message.position());
+    waiting.positions[waiting.count++] = count;
+  }
+
+  /** In the order of the queued keys. */
+  public boolean[] containsQueued() throws GeneralSecurityException {
+    for (int region = 0; region < regions.length; region++) {
+      regions[region].prf.run();
+      lookUp(region);
+      regions[region].count = 0;
+    }
+    if (reserve != null) {
+      for (int slot = reserve.prf.run() - 1; slot >= 0; slot--) {
+        answers[reserve.positions[slot]] |= isInReserve(slot);
+      }
+      reserve.count = 0;
+    }
+    count = 0;
+    return answers;
+  }
+
+  private void lookUp(int region) {
+    Waiting waiting = regions[region];
+    long[] lows = waiting.prf.lows;
+    long[] highs = waiting.prf.highs;
+    for (int slot = 0; slot < waiting.count; slot++) {
+      Backup backup = layout.backups[layout.backupIndex(region, highs[slot])];
+      answers[waiting.positions[slot]] =
+          backup != null && backup.contains(prober.file, lows[slot], highs[slot]);
+    }
+  }
+
+  private boolean isInReserve(int slot) {
+    return layout.reserve.contains(prober.file, reserve.prf.lows[slot], reserve.prf.highs[slot]);
+  }
+}

@@ -1,0 +1,52 @@
+package lbfspark.plugin.execution
+
+import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
+import org.apache.spark.sql.execution._
+import org.apache.spark.sql.internal.SQLConf
+import org.apache.spark.sql.types.BooleanType
+
+import lbfspark.plugin.skipping.Skipping
+
+/** Gives a probe that stands on a scan its steps down there: skipping, and testing whole batches. */
+private object ProbePlanning {
+  def onScan(probe: Probe, probing: Probing, rows: SparkPlan, gate: Option[SparkPlan]): ProbeExec = {
+    val skipping = withSkipping(probe, probing, rows).getOrElse(rows)
+    val verdict = AttributeReference("lbf_passes", BooleanType, nullable = false)()
+    val batched = withVerdicts(probe, probing, verdict, skipping)
+    ProbeExec(probe.keys, probing, batched.map(_ => verdict), batched.getOrElse(skipping), gate)
+  }
+
+  private def withSkipping(probe: Probe, probing: Probing, rows: SparkPlan): Option[SparkPlan] = {
+    val columns = probe.skips.map(_.column)
+    val filters = probe.skips.map(each => SkipBy(probing, each.position, each.keepsNulls))
+    changed(rows, Nil) {
+      case skip: SkipExec => SkipExec(skip.columns ++ columns, skip.filters ++ filters, skip.child)
+      case scan if Skipping.isScan(scan) => SkipExec(columns, filters, scan)
+    }.filter(_ => columns.nonEmpty)
+  }
+
+  private def withVerdicts(probe: Probe, probing: Probing, verdict: Attribute, rows: SparkPlan): Option[SparkPlan] = {
+    val keys = probe.keys.flatMap {
+      case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Skipping.columnOf(key)
+      case key => Skipping.columnOf(key)
+    }
+    def canAddAColumn(scan: SparkPlan) = scan.supportsColumnar && keys.forall(scan.outputSet.contains) &&
+      !WholeStageCodegenExec.isTooManyFields(SQLConf.get, scan.schema.add("verdict", BooleanType))
+    changed(rows, Seq(verdict)) {
+      case scan if (scan.isInstanceOf[OnScanExec] || Skipping.isScan(scan)) && canAddAColumn(scan) =>
+        VerdictsExec(keys, probing, verdict, scan)
+    }.filter(_ => probe.effort != Effort.NoRow && keys.size == probe.keys.size)
+  }
+
+  /** Makes a change as high as it applies in one scan's steps, and carries its new columns up. */
+  private def changed(plan: SparkPlan, carried: Seq[Attribute])(change: PartialFunction[SparkPlan, SparkPlan]): Option[SparkPlan] = {
+    def below = changed(plan.children.head, carried)(change)
+    change.lift(plan).orElse(plan match {
+      case project: ProjectExec => below.map(ProjectExec(project.projectList ++ carried, _))
+      case _: FilterExec | _: KeyTestExec => below.map(child => plan.withNewChildren(child +: plan.children.tail))
+      case _: VerdictsExec if carried.isEmpty => below.map(child => plan.withNewChildren(Seq(child)))
+      case _ => None
+    })
+  }
+}

@@ -1,0 +1,40 @@
+package lbfspark.plugin.execution
+
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
+import org.apache.spark.sql.types.DataType
+
+import lbfspark.plugin.filters._
+import lbfspark.plugin.report.{Label, Run, Runs}
+
+/** Which rows a probe tests. */
+sealed trait Effort
+
+object Effort {
+  case object EveryRow extends Effort
+
+  /** It rests while it rejects little. */
+  case object WhileItPays extends Effort
+
+  /** It only lets the scan skip, since the join comes next. */
+  case object NoRow extends Effort
+}
+
+/** What the physical steps of one probe share. Its name doesn't make two probes differ. */
+case class Probing(supply: Supply, effort: Effort)(kinds: Array[DataType], @transient val label: Label) {
+  @transient private val context = SparkSession.active.sparkContext
+
+  lazy val tested: SQLMetric = SQLMetrics.createMetric(context, "rows tested")
+  lazy val kept: SQLMetric = SQLMetrics.createMetric(context, "rows kept")
+
+  /** Asked for once, so that the scan and every attempt of every task go by one filter. */
+  @transient lazy val outcome: Outcome = supply.outcome(context)
+
+  @transient lazy val run: Run = Runs.record(label, new Run(outcome.kind, outcome.bytes, tested, kept))
+
+  @transient lazy val testers: Option[Testers] = {
+    val resting = if (effort == Effort.WhileItPays) Some(KeyServer.issue()) else None
+    val counts = run
+    outcome.filter.filter(_ => effort != Effort.NoRow).map(Testers(_, kinds, resting, counts.tested, counts.kept))
+  }
+}

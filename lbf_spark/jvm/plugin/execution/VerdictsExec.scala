@@ -1,0 +1,42 @@
+package lbfspark.plugin.execution
+
+import org.apache.spark.rdd.RDD
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeSet}
+import org.apache.spark.sql.execution.SparkPlan
+import org.apache.spark.sql.execution.vectorized.ConstantColumnVector
+import org.apache.spark.sql.types.{BooleanType, DataType}
+import org.apache.spark.sql.vectorized.{ColumnarBatch, ColumnVector}
+
+import lbfspark.plugin.filters.{Tester, Testers, Verdicts}
+
+/** Adds a column of `Verdicts` to a scan's batches, for the `ProbeExec` above. It drops no row. */
+case class VerdictsExec(keys: Seq[Attribute], probing: Probing, verdict: Attribute, child: SparkPlan)
+    extends OnScanExec {
+  override def output: Seq[Attribute] = child.output :+ verdict
+  override def producedAttributes: AttributeSet = AttributeSet(verdict)
+  override def supportsColumnar: Boolean = true
+  override def vectorTypes: Option[Seq[String]] = child.vectorTypes.map(_ :+ classOf[ColumnVector].getName)
+  override def nodeName: String = "LbfBatches"
+  override def argString(maxFields: Int): String = keys.mkString(", ")
+  override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
+  override protected def doExecute(): RDD[InternalRow] = sys.error("Spark asks for batches alone.")
+
+  override protected def doExecuteColumnar(): RDD[ColumnarBatch] = {
+    val fields = keys.map(key => child.output.indexWhere(_.exprId == key.exprId)).toArray
+    child.executeColumnar().mapPartitions(new AddVerdicts(probing.testers, fields, keys.map(_.dataType).toArray))
+  }
+}
+
+private final class AddVerdicts(testers: Option[Testers], fields: Array[Int], kinds: Array[DataType])
+    extends (Iterator[ColumnarBatch] => Iterator[ColumnarBatch])
+    with Serializable {
+  override def apply(batches: Iterator[ColumnarBatch]): Iterator[ColumnarBatch] = {
+    val verdicts = testers.map(made => new Verdicts(made.get().asInstanceOf[Tester], fields, kinds))
+    val column = verdicts.getOrElse(new ConstantColumnVector(1, BooleanType) { setBoolean(true) })
+    batches.map { batch =>
+      verdicts.foreach(_.turnTo(batch))
+      new ColumnarBatch(Array.tabulate(batch.numCols)(batch.column) :+ column, batch.numRows)
+    }
+  }
+}

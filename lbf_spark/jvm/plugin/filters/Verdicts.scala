@@ -1,0 +1,108 @@
+package lbfspark.plugin.filters
+
+import org.apache.spark.sql.execution.vectorized.ConstantColumnVector
+import org.apache.spark.sql.types.{BooleanType, DataType}
+import org.apache.spark.sql.vectorized.ColumnarBatch
+
+/**
+ * A column that says which rows of a scan's batch pass a filter. The key is in these `fields`, of
+ * these `kinds`. Nothing is tested until a row's verdict is read, and then the keys from that row on
+ * are tested together. Where the scan's own predicates leave few rows, each is tested by itself.
+ */
+final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
+    extends ConstantColumnVector(1, BooleanType) {
+  private val filter = tester.filter
+  private val isOneInteger = Keys.areOneInteger(kinds)
+  private val keys = new Array[Long](Keys.Batch)
+  private val slotOfRow = new Array[Int](Keys.Batch)
+  private var found: Array[Boolean] = _
+  private var batch: ColumnarBatch = _
+  private var rows, asked, from, until = 0
+  private var hasNulls, isSparse = false
+
+  def turnTo(next: ColumnarBatch): Unit = {
+    isSparse = asked * Verdicts.MostRowsForEachAsked < rows
+    batch = next
+    rows = next.numRows
+    hasNulls = fields.exists(next.column(_).hasNull)
+    asked = 0
+    until = 0
+  }
+
+  override def getBoolean(row: Int): Boolean = {
+    asked += 1
+    if (isNull(row)) true
+    else if (isSparse && isOneInteger) tester.test(longAt(row))
+    else if (isSparse) { read(row); tester.getAsBoolean }
+    else tester.isResting || {
+      if (row >= until || row < from) testFrom(row)
+      tester.counted(found(slotOfRow(row - from)))
+    }
+  }
+
+  private def testFrom(first: Int): Unit = {
+    from = first
+    until = rows.min(first + Keys.Batch)
+    found = if (isOneInteger) testIntegers() else testOthers()
+  }
+
+  /** Rows of one key often lie together, and then share a slot. */
+  private def testIntegers(): Array[Boolean] = {
+    var (row, slot) = (from, 0)
+    keys(0) = longAt(from)
+    while (row < until) {
+      if (!isNull(row)) {
+        val key = longAt(row)
+        val difference = key ^ keys(slot)
+        slot += ((difference | -difference) >>> 63).toInt // 1 unless it is 0, with no branch
+        keys(slot) = key
+        slotOfRow(row - from) = slot
+      }
+      row += 1
+    }
+    filter.containsAll(keys, slot + 1)
+  }
+
+  private def testOthers(): Array[Boolean] = {
+    var (row, slot) = (from, 0)
+    while (row < until) {
+      if (!isNull(row)) {
+        read(row)
+        filter.queue()
+        slotOfRow(row - from) = slot
+        slot += 1
+      }
+      row += 1
+    }
+    filter.containsQueued()
+  }
+
+  private def isNull(row: Int): Boolean = hasNulls && {
+    var at = 0
+    while (at < fields.length && !batch.column(fields(at)).isNullAt(row)) at += 1
+    at < fields.length
+  }
+
+  private val width = kinds.head.defaultSize
+
+  private def longAt(row: Int): Long = {
+    val column = batch.column(fields(0))
+    if (width == 8) column.getLong(row)
+    else if (width == 4) column.getInt(row)
+    else if (width == 2) column.getShort(row)
+    else column.getByte(row)
+  }
+
+  private def read(row: Int): Unit = {
+    val (values, reader) = (batch.getRow(row), filter.reader)
+    var at = 0
+    while (at < fields.length) {
+      reader.read(values, fields(at), kinds(at))
+      at += 1
+    }
+  }
+}
+
+private object Verdicts {
+  private final val MostRowsForEachAsked = 3 // A key in a batch costs a third of one by itself.
+}
