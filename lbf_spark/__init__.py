@@ -3,6 +3,7 @@
 from lbf_spark.api import (
     Filter,
     build,
+    compare,
     disable,
     enable,
     explain,
@@ -18,6 +19,7 @@ __all__ = [
     "Filter",
     "LbfError",
     "build",
+    "compare",
     "disable",
     "enable",
     "explain",

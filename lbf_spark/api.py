@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from lbf_spark.display.card import Card
+from lbf_spark.display.comparison import Comparison
 from lbf_spark.display.explanation import Explanation
 from lbf_spark.display.metrics import Metrics
 from lbf_spark.display.progress import Progress
@@ -27,6 +28,7 @@ from lbf_spark.secret import HOW_TO_SET, Secret, SecretSource, resolve
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
 
+    from lbf_spark.spark.compare.queries import Query
     from lbf_spark.spark.join.plan import JoinPlan
     from lbf_spark.spark.join.request import Request
     from lbf_spark.spark.probe.deployment import Deployment
@@ -70,6 +72,26 @@ class Filter:
         if _is_spark_frame(df):
             return cast(Table, self._deployment.apply(table, on, engine))
         return cast(Table, tables.keep(table, on, self._structure.routing, self.contains))
+
+    def read_parquet(
+        self,
+        path: str | os.PathLike[str],
+        on: str | list[str] | None = None,
+        *,
+        columns: list[str] | None = None,
+        spark: SparkSession | None = None,
+    ) -> DataFrame:
+        """`apply` on `spark.read.parquet(path)`, with no Java: only passing rows reach the JVM.
+
+        Every one of `columns` is read, even if a later step drops it.
+
+        Example:
+            >>> f.read_parquet("lineitem/", "order_id").join(orders, "order_id")
+        """
+        from lbf_spark.spark.parquet import listing, reading
+
+        table = listing.open_table(_required_session(spark), os.fspath(path))
+        return reading.read(self._deployment, table, on, columns)
 
     def udf(self, spark: SparkSession | None = None) -> Callable[..., Column]:
         """The pandas engine as a function of columns.
@@ -131,7 +153,7 @@ class Filter:
 
             storage.write_filter(spark, location, self._structure.data)
         else:
-            disk.write_filter(location, self._structure.data)
+            disk.write_whole(location, self._structure.data)
 
     @property
     def nbytes(self) -> int:
@@ -249,6 +271,26 @@ def explain(df: DataFrame) -> Explanation:
     from lbf_spark.spark.plugin import explaining
 
     return explaining.explain(df)
+
+
+def compare(
+    queries: Query | Mapping[str, Query],
+    *,
+    rounds: int = 3,
+    plan_only: bool = False,
+    spark: SparkSession | None = None,
+) -> Comparison:
+    """Run your queries with the plugin off and on, and report times, bytes and equal results.
+
+    A query is SQL text, or a function that makes a DataFrame; a dict gives several their names.
+    With `plan_only` nothing runs, and the result lists what would be filtered.
+
+    Example:
+        >>> lbf.compare({"revenue": "SELECT ...", "churn": lambda: users.join(events, "id")})
+    """
+    from lbf_spark.spark.compare import running
+
+    return running.compare(_required_session(spark), queries, rounds, plan_only)
 
 
 def join(

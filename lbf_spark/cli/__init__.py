@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from lbf_spark.cli.compare import compare
 from lbf_spark.cli.flags import with_flag_groups
 from lbf_spark.cli.jobs import add_keys, build_filter, filtered_join
 from lbf_spark.cli.tools import audit, inspect, jar, keygen
 from lbf_spark.errors import LbfError
 
 app = typer.Typer(
-    help="A learned, keyed join filter for Spark. Start with: lbf-spark join --help",
+    help="A learned, keyed join filter for Spark. Start with: lbf-spark compare --help",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,  # They show local variables, and one may be the secret.
@@ -36,6 +37,7 @@ def _root(
 ) -> None: ...
 
 
+app.command("compare")(with_flag_groups(compare))
 app.command("keygen")(keygen)
 app.command("jar")(jar)
 app.command("build")(with_flag_groups(build_filter))

@@ -38,11 +38,12 @@ def format_by_name(path: str) -> str | None:
 
 
 class Source:
-    """`role` is how the flags call it: build, probe or keys."""
+    """`role` is how the flags call it: build, probe, keys or table."""
 
     def __init__(self, role: str, path: str, kind: str | None, options: Mapping[str, str]) -> None:
         self.role, self.path, self.format, self.options = role, path, kind, options
         self.is_text = False  # Known once it is read
+        self.plain_parquet: str | None = None  # Its pattern, if it is read with no option or new name
         self._lowered = {name.lower(): value for name, value in options.items()}
 
     def check_early(self, conf: Mapping[str, str]) -> None:
@@ -60,7 +61,7 @@ class Source:
 
     def read(self, spark: SparkSession, needed: list[str]) -> DataFrame:
         """The data, with the `needed` columns under exactly those names."""
-        self._spark, self._key = spark, needed[0]
+        self._spark, self._key = spark, needed[0] if needed else ""
         frame = self._read()
         if not frame.columns:
             raise LbfError(f"{self.path}: It is empty; check --{self.role}.")
@@ -71,7 +72,7 @@ class Source:
                     raise LbfError(
                         f"{self.path} has no column {name!r}: {suggest(name, frame.columns)}"
                     )
-                frame = frame.withColumnRenamed(near[0], name)
+                frame, self.plain_parquet = frame.withColumnRenamed(near[0], name), None
         return frame
 
     def place_of(self, value: str) -> str:
@@ -104,6 +105,7 @@ class Source:
         self.is_text = self._kind in ("csv", "json")
         if self.is_text:
             return self._read_text(pattern)
+        self.plain_parquet = pattern if self._kind == "parquet" and not self.options else None
         # By default Spark takes every file to have the first one's columns.
         options = {"mergeschema": "true", **self._lowered}
         return spark.read.options(**options).format(self._kind).load(pattern)
@@ -134,7 +136,7 @@ class Source:
         for uri in self._files:
             name = re.sub(r"^file:/+", "/", unquote(uri))
             with storage.local_copy(self._spark, self._hadoop_path(uri)) as copy:
-                yield TextFile(name, copy, encoding, f"--{self.role}-option")
+                yield TextFile(name, copy, encoding, f"--{self.role}-option encoding=")
 
     def _read_text(self, pattern: str) -> DataFrame:
         """Check every byte here. Spark then reads the files, or tidy copies where it would err."""

@@ -10,7 +10,7 @@ from typer import Option
 from lbf_spark import api, secret
 from lbf_spark.cli import flags
 from lbf_spark.cli.flags import Common, Data, FilterPath, KeyTable, Overwrite, Sides, Tuning, text
-from lbf_spark.errors import LbfError, SecretError
+from lbf_spark.errors import CannotFilter, LbfError, SecretError
 from lbf_spark.filter import disk
 from lbf_spark.filter.options import Options, check_choice
 
@@ -119,6 +119,7 @@ def filtered_join(
     from lbf_spark.spark.join.plan import JoinPlan
     from lbf_spark.spark.join.sides import prunable_sides
     from lbf_spark.spark.probe.engines import ENGINES
+    from lbf_spark.spark.session import executor_errors
 
     options, kind = tuning.options(common), output_format or "parquet"
     check_choice("--output-format", kind, outputs.FORMATS)
@@ -142,8 +143,16 @@ def filtered_join(
         keys = text_keys.JoinKeys(sources, (left, right), (sides.probe_keys, sides.keys))
         options |= {"prune": prune, "force": force or None, "engine": engine}
         request = api._request(keys.frames[0], keys.frames[1], keys.on, how, loaded, options)
-        plan = JoinPlan(replace(request, runs_at_once=True), count=True)
-        rows = outputs.write(keys.restored(plan.run(), how), output, kind, not exact_text)
+
+        def written(left_path: str | None) -> tuple[JoinPlan, int]:
+            plan = JoinPlan(replace(request, runs_at_once=True, left_path=left_path), count=True)
+            with executor_errors():
+                return plan, outputs.write(keys.restored(plan.run(), how), output, kind, not exact_text)
+
+        try:
+            plan, rows = written(sources[0].plain_parquet)
+        except CannotFilter:  # A worker met a file that only Spark reads rightly.
+            plan, rows = written(None)
         for warning in keys.spelling_warnings():
             _warn(warning)
         summary = f"{plan}\nWrote {rows:,} row{'s' * (rows != 1)} to {output}."

@@ -31,7 +31,7 @@ codecs.register_error("lbf-mark", lambda error: (_UNDECODED, error.end))
 
 
 class TextFile:
-    """`name` is the file as the user knows it, and `copy` where its bytes are."""
+    """`name` is the file as the user knows it, `copy` where its bytes are, and `flag` what names an encoding."""
 
     def __init__(self, name: str, copy: Path, encoding: str | None, flag: str) -> None:
         self.name, self._copy, self._flag = name, copy, flag
@@ -62,7 +62,7 @@ class TextFile:
                         raise self.fault(
                             number,
                             f"is not {self.encoding}, and a code page can't be told from its "
-                            f"bytes: name it, as in {self._flag} encoding=cp1252.",
+                            f"bytes: name it, as in {self._flag}cp1252.",
                         )
                     yield line.removeprefix("\ufeff") if number == 1 else line
         except (OSError, EOFError, zlib.error) as error:
@@ -81,7 +81,7 @@ class TextFile:
             name = codecs.lookup(self._given or "utf-8").name
         except LookupError:
             raise LbfError(
-                f"The encoding {self._given!r} is unknown: correct it in {self._flag}."
+                f"The encoding {self._given!r} is unknown: correct it in {self._flag.split()[0]}."
             ) from None
         return "utf-8" if name == "utf-8-sig" or self._is_surely_utf8(name) else name
 

@@ -47,7 +47,7 @@ def jar() -> None:
     """
     from lbf_spark.spark.plugin import compiling
 
-    print(compiling.plugin_jar(*compiling.installed_spark()))
+    print(compiling.plugin_jar(*compiling.installed_spark(), must_last=True))
 
 
 def inspect(

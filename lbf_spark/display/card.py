@@ -7,7 +7,7 @@ from html import escape
 
 _BOX = (
     "display:inline-block;border:1px solid #8886;border-radius:6px;padding:8px 12px;"
-    "font:13px/1.5 sans-serif;max-width:46em"
+    "font:13px/1.5 sans-serif;max-width:min(100%,64em);overflow-x:auto;box-sizing:border-box"
 )
 _CELL = "padding:1px 12px 1px 0;border:0;background:none;vertical-align:top;text-align:"
 
@@ -17,6 +17,7 @@ class Card:
     title: str
     facts: list[tuple[str, str]]
     table: list[list[str]] = field(default_factory=list)  # The first row is the header.
+    table_title: str = "By region"  # In HTML, a table with a title is folded away under it.
 
     def text(self) -> str:
         width = max(len(label) for label, _ in self.facts)
@@ -24,8 +25,7 @@ class Card:
         widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
         for row in self.table:
             lines.append("  " + "  ".join(map(str.rjust, row, widths)))
-        # Names come from data, and a control character in one could drive the terminal.
-        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+        return "\n".join(map(printable, lines))
 
     def html(self, drawing: str = "") -> str:
         def row(cells: list[str] | tuple[str, str], align: str) -> str:
@@ -35,8 +35,15 @@ class Card:
         body = f"<table>{''.join(row(fact, 'left') for fact in self.facts)}</table>"
         if self.table:
             rows = "".join(row(cells, "right") for cells in self.table)
-            body += f"<details><summary>By region</summary><table>{rows}</table></details>"
+            table = f'<table style="white-space:nowrap">{rows}</table>'
+            folded = f"<details><summary>{self.table_title}</summary>{table}</details>"
+            body += folded if self.table_title else table
         return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{drawing}{body}</div>'
+
+
+def printable(text: str) -> str:
+    """Names come from data, and a control character in one could drive the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def size_text(nbytes: float) -> str:

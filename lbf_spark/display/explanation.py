@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from lbf_spark.display.card import Card, percent, size_text
+from lbf_spark.display.card import Card, percent
 from lbf_spark.display.join_graph import draw
 
 
@@ -23,18 +23,23 @@ class PlacedFilter:
     ranges: int | None = None
     tested: int | None = None
     kept: int | None = None
+    # These count the target's whole scan, which several filters can narrow together.
+    files_skipped: int | None = None
+    groups_skipped: int | None = None
+    bytes_skipped: int | None = None
+    bytes_before_skipping: int | None = None
+    description: str = ""
 
     def describe(self) -> str:
-        parts = [f"{self.source} ({self.source_keys}) -> {self.target} ({self.target_keys})"]
-        parts.append(self.kind or "not run yet")
-        if self.bytes:
-            parts.append(size_text(self.bytes))
-        if self.ranges:
-            parts.append(f"{self.ranges} key range(s) to the scan")
-        if self.tested:
-            share = percent((self.kept or 0) / self.tested)
-            parts.append(f"kept {self.kept:,} of {self.tested:,} rows tested ({share})")
-        return ", ".join(parts) + (f". {self.note}" if self.note else "")
+        return self.description
+
+    @property
+    def share_kept(self) -> float | None:
+        """Of the target's rows, counting those that its scan skipped as dropped."""
+        if not (self.tested or self.bytes_before_skipping):
+            return None
+        read = 1 - (self.bytes_skipped or 0) / (self.bytes_before_skipping or 1)
+        return read * ((self.kept or 0) / self.tested if self.tested else 1)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class SeenJoin:
     on: str
     reason: str  # Why it is left alone; empty if it has a filter
     is_unsafe: bool
+    description: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,29 +63,27 @@ class Explanation:
     def of(cls, report: dict[str, Any]) -> Explanation:
         filters = list(dict.fromkeys(PlacedFilter(**each) for each in report["filters"]))
         joins = list(dict.fromkeys(SeenJoin(**each) for each in report["joins"]))
-        remark = "It has no join." if report["enabled"] else "It is off: call lbf.enable(spark)."
-        return cls(filters, joins, "" if joins else remark, tuple(report.get("warnings", ())))
+        return cls(filters, joins, report["remark"], tuple(report["warnings"]))
+
+    def facts(self) -> list[tuple[str, str]]:
+        facts = [("filter", each.describe()) for each in self.filters]
+        facts += [("left alone", join.description) for join in self.joins if join.reason]
+        warnings = [("warning", each) for each in self.warnings]
+        return (facts or [("no filter", self.remark)]) + warnings
 
     def _card(self) -> Card:
-        facts = [("filter", each.describe()) for each in self.filters]
-        for join in self.joins:
-            if join.reason:
-                on = f" on {join.on}" if join.on else ""
-                facts.append(("left alone", f"{join.left} with {join.right}{on}. {join.reason}"))
-        warnings = [("warning", each) for each in self.warnings]
-        return Card("lbf-spark plugin", (facts or [("no filter", self.remark)]) + warnings)
+        return Card("lbf-spark plugin", self.facts())
 
     def __repr__(self) -> str:
         return self._card().text()
 
-    def _repr_html_(self) -> str:
+    def drawing(self) -> str:
+        """The join graph, as SVG."""
         arrows = [
-            (
-                each.source,
-                each.target,
-                percent((each.kept or 0) / each.tested) if each.tested else "",
-            )
+            (each.source, each.target, "" if each.share_kept is None else percent(each.share_kept))
             for each in self.filters
         ]
-        lines = [(join.left, join.right) for join in self.joins if join.reason]
-        return self._card().html(draw(arrows, lines))
+        return draw(arrows, [(join.left, join.right) for join in self.joins if join.reason])
+
+    def _repr_html_(self) -> str:
+        return self._card().html(self.drawing())

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 _QUIET_SECONDS = 2.0
 
@@ -24,6 +25,13 @@ class Progress:
         in_inner_steps = sum(self.timings.values()) - counted
         seconds = time.perf_counter() - started - in_inner_steps
         self.timings[name] = self.timings.get(name, 0) + seconds
+
+
+def bar(steps: int) -> Any:
+    from tqdm import tqdm
+
+    layout = "{desc}{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+    return tqdm(total=steps, bar_format=layout, leave=False, disable=not _is_watched())
 
 
 def _is_watched() -> bool:

@@ -36,7 +36,7 @@ def local_path(path: str) -> Path:
 
 
 @contextmanager
-def _explained(action: str, path: str) -> Iterator[None]:
+def explained(action: str, path: str) -> Iterator[None]:
     try:
         yield
     except (OSError, pa.ArrowException) as error:
@@ -57,8 +57,17 @@ def _remote(path: str) -> tuple[Any, str]:
     return system, inside
 
 
+def file_system(path: str) -> tuple[Any, str]:
+    """pyarrow's, and the path in it. As Hadoop writes them, `file:` paths are not quoted."""
+    from pyarrow import fs
+
+    if has_scheme(path):
+        return _remote(path)
+    return fs.LocalFileSystem(), os.path.abspath(re.sub(r"^file:(//)?", "", path))
+
+
 def exists(path: str) -> bool:
-    with _explained("reach", path):
+    with explained("reach", path):
         if not has_scheme(path):
             return local_path(path).exists()
         system, inside = _remote(path)
@@ -71,7 +80,7 @@ def is_filter_name(name: str) -> bool:
 
 def list_folder(path: str) -> list[str] | None:
     """The paths of a folder's files, or None if it is no folder."""
-    with _explained("list", path):
+    with explained("list", path):
         if not has_scheme(path):
             folder = local_path(path)
             files = sorted(filter(Path.is_file, folder.iterdir())) if folder.is_dir() else None
@@ -91,7 +100,7 @@ def list_folder(path: str) -> list[str] | None:
 
 
 def download(path: str, target: Path) -> None:
-    with _explained("read", path):
+    with explained("read", path):
         system, inside = _remote(path)
         with system.open_input_stream(inside, None) as source, target.open("wb") as copy:
             shutil.copyfileobj(source, copy, 1 << 23)
@@ -102,7 +111,7 @@ def read_filter(path: str, keyring_for: KeyringFor, shown: str | None = None) ->
         with tempfile.TemporaryDirectory() as folder:
             download(path, copy := Path(folder, "filter"))
             return read_filter(str(copy), keyring_for, path)
-    with _explained("read", shown or path), local_path(path).open("rb") as file:
+    with explained("read", shown or path), local_path(path).open("rb") as file:
         # Refuse a foreign, oversized or damaged file before holding it all.
         header, length = file.read(fileformat.HEADER.size), os.fstat(file.fileno()).st_size
         fileformat.read_salt(header, length)
@@ -123,10 +132,10 @@ def _write_remote(path: str, data: bytes) -> None:
         system.move(written, inside)
 
 
-def write_filter(path: str, data: bytes) -> None:
+def write_whole(path: str, data: bytes) -> None:
     """Replace the file in one step, so that a kill leaves the old one or the new one."""
     if has_scheme(path):
-        with _explained("write", path):
+        with explained("write", path):
             return _write_remote(path, data)
     target = local_path(path).resolve()
     partial = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"

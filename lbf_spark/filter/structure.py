@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,12 @@ from lbf_spark.filter.fileformat import Entry, Promises
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.convert import named_columns, to_rows
 from lbf_spark.filter.keys.encoding import MAX_KEY_BYTES, check_length, encode
+from lbf_spark.filter.learning.models.steps import Steps
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.prf import Digests
 from lbf_spark.filter.reserve import KEY_NUMBER, Reserve
 
+_INTEGER_TYPES = ("bigint", "date", "timestamp", "timestamp_ntz")
 _CHUNK = 12_000  # Rows per backup and pass: larger working arrays fall out of the CPU's cache.
 
 
@@ -39,6 +43,22 @@ class Structure:
     @property
     def cap(self) -> float:
         return self.promises.cap
+
+    @cached_property
+    def spans(self) -> Ints | None:
+        """Rows of a lowest and a highest integer key, outside which nothing passes; if known."""
+        routing, terms = self.routing, self.routing.model.terms
+        is_one_integer = len(routing.fields) == 1 and routing.keys[0].type in _INTEGER_TYPES
+        if not is_one_integer or (self.reserve and self.reserve.keys):
+            return None
+        has_keys = np.array([[bool(entry.backup) for entry in shard] for shard in self.entries]).any(0)
+        spans = [(each.low, each.high) for each in routing.exact.stretches]
+        if len(terms) == 1 and isinstance(tree := terms[0], Steps):
+            ends = [-(2**63), *tree.cuts.tolist(), 2**63 - 1]
+            spans += compress(pairwise(ends), has_keys[routing.region_of(tree.values)])
+        elif has_keys.any():
+            return None
+        return np.array(spans, np.int64).reshape(-1, 2)
 
     def new_tally(self) -> Ints:
         """Counts rows tested, rows kept, then rows rejected by each region and by the stretches."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import random
 import re
 from collections.abc import Callable, Iterator
@@ -14,6 +15,8 @@ import pyarrow as pa
 from pyspark import inheritable_thread_target
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
 
 from lbf_spark import errors
 from lbf_spark.display.progress import Progress
@@ -205,6 +208,12 @@ def to_arrow(frame: DataFrame) -> pa.Table | None:
         return table if len(table) else None
     batches = [batch for batch in frame._collect_as_arrow() if len(batch)]  # type: ignore[operator]
     return pa.Table.from_batches(batches) if batches else None
+
+
+def arrow_schema(schema: StructType) -> pa.Schema:
+    takes_a_zone = "timezone" in inspect.signature(to_arrow_schema).parameters
+    zone: dict[str, Any] = {"timezone": "UTC"} if takes_a_zone else {}
+    return to_arrow_schema(schema, **zone)
 
 
 def collect_partitions(spark: SparkSession, rdd: Any, partitions: list[int]) -> list[bytes]:

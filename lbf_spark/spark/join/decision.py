@@ -151,7 +151,7 @@ class Planner:
             )
         if probe.rows is not None and costs.too_small(probe.rows, probe.width, self.cores):
             raise NotWorthIt(f"The {roles.side} side is too small to repay a filter.")
-        if costs.too_narrow(self.request.engine, probe.width):
+        if costs.too_narrow(self.request.costed_engine(roles.side), probe.width):
             raise NotWorthIt(
                 "Only the pandas engine is at hand, and these rows are too narrow to repay it."
             )
@@ -199,7 +199,7 @@ class Planner:
         if match >= costs.MOST_MATCH:
             raise NotWorthIt(f"Most rows match (about {percent(match)} of the {roles.side} side).")
         check_cost = 0 if candidate.is_fixed else size.rows * costs.probe_cost(request.engine, 16)
-        if not work.repays(request.engine, request.stored is None, check_cost):
+        if not work.repays(request.costed_engine(roles.side), request.stored is None, check_cost):
             raise NotWorthIt(f"On the {request.engine} engine a filter costs more than it saves.")
         candidate.reason = f"The {roles.side} side is shuffled and is much the larger."
         if heads:

@@ -15,6 +15,7 @@ from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.join import key_ranges
 from lbf_spark.spark.join.decision import Candidate
 from lbf_spark.spark.join.request import Request
+from lbf_spark.spark.parquet import listing, reading
 from lbf_spark.spark.probe.deployment import Deployment, keep_where
 from lbf_spark.spark.probe.engines import Engine
 
@@ -26,24 +27,41 @@ class Pruning:
         self._request, self._candidate, self._progress = request, candidate, progress
         self.notes: list[str] = []
         self.spans: dict[int, list[key_ranges.Span]] = {}
-        roles, probe = candidate.roles, candidate.roles.probe
         stored_features = request.stored and request.stored.structure.routing.features
         if (stored_features or candidate.options.features) and not candidate.is_fixed:
             # Read once, so that the keys that are filed are the keys that are fingerprinted.
             candidate.side = BuildSide(candidate.side.frame.localCheckpoint(), candidate.side.plain)
         self.deployment, wires = self._reused() or self._built(count)
+        with progress.step("ship"):
+            self.engine = self.deployment.engine(request.spec.plain.sparkSession, request.wanted_engine)
+        read = self._read_by_workers()
+        self.reads_files = read is not None
+        self.probe = self._filtered(wires) if read is None else read
+
+    def _read_by_workers(self) -> DataFrame | None:
+        request, roles = self._request, self._candidate.roles
+        if not (request.reads_files(roles.side) and self._candidate.is_fixed) or any(roles.null_safe):
+            return None
+        try:
+            table = listing.listed_by_spark(roles.probe, str(request.left_path))
+            read = reading.read(self.deployment, table, [key.name for key in roles.probe_keys])
+        except CannotFilter:
+            return None
+        self.notes.append("Python workers read the probe's files.")
+        return read
+
+    def _filtered(self, wires: list[Column]) -> DataFrame:
+        candidate, roles, probe = self._candidate, self._candidate.roles, self._candidate.roles.probe
         # Pushed below a watermark, a predicate would change which rows count as late.
         if candidate.is_fixed and not probe.isStreaming:
-            with progress.step("ranges"):
+            with self._progress.step("ranges"):
                 self.spans = key_ranges.key_spans(roles, candidate.side, candidate.heads)
             if self.spans:
                 probe = probe.where(key_ranges.predicate(roles, self.spans))
-        with progress.step("ship"):
-            self.engine = self.deployment.engine(probe.sparkSession, request.wanted_engine)
         checks = self.deployment.probe_checks(roles.probe, wires)
         if not candidate.is_fixed:
             checks.append(self._if_covered())
-        self.probe: DataFrame = keep_where(probe, roles.or_null(self.engine.test(wires)), checks)
+        return keep_where(probe, roles.or_null(self.engine.test(wires)), checks)
 
     def _if_covered(self) -> DataFrame:
         """One row if the filter holds the build side as the query itself reads it."""

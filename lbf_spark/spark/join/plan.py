@@ -98,7 +98,8 @@ class JoinPlan:
                 with _failures_refused():
                     self._pruning = Pruning(self._request, candidate, self._progress, self._count)
                 self.reason = " ".join([self.reason, *self._pruning.notes])
-                return spec.checked_join(candidate.roles.side, self._pruning.probe)
+                pruning = self._pruning
+                return spec.checked_join(candidate.roles.side, pruning.probe, pruning.reads_files)
             except CannotFilter as refusal:
                 self._step_aside(refusal)
         return spec.plain

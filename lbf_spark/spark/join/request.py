@@ -32,6 +32,7 @@ class Request:
     suits_plugin: bool  # It asks for nothing that only a built filter has.
     is_prefilter: bool = False
     runs_at_once: bool = False  # In a job, where nothing can refresh a list of files
+    left_path: str | None = None  # In a job, where the left side is just these Parquet files
 
     @classmethod
     def of(cls, spec: JoinSpec, arguments: Mapping[str, Any], stored: Deployment | None) -> Request:
@@ -51,6 +52,13 @@ class Request:
         given = {k for k, v in arguments.items() if v is not None or k == "model"} - {*_DEFAULTS}
         suits_plugin = not (stored or given or _BUILT_ONLY & {*conf} or wanted == "pandas")
         return cls(spec, options, secret, prune, bool(force), wanted, engine, stored, suits_plugin)
+
+    def reads_files(self, side: str) -> bool:
+        """Whether Python workers read this side themselves, as `read_parquet` does."""
+        return self.engine == "pandas" and side == "left" and self.left_path is not None
+
+    def costed_engine(self, side: str) -> str:
+        return "jvm" if self.reads_files(side) else self.engine
 
     @property
     def riskiest_source(self) -> Level:

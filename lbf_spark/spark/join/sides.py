@@ -68,6 +68,7 @@ class JoinSpec:
         self.how = "inner" if how is None else how
         self.prunable = prunable_sides(self.how)
         self.frames = {"left": left, "right": right}
+        self._given = on
         self.on = _pairs(left, right, on) if isinstance(on, dict) else _checked(left, right, on)
         try:
             self.plain = left.join(self.frames["right"], self.on, self.how)
@@ -82,16 +83,17 @@ class JoinSpec:
             self.schema = self.plain.schema
         self._equalities: list[Equality] | None = None
 
-    def checked_join(self, side: str, probe: DataFrame) -> DataFrame:
+    def checked_join(self, side: str, probe: DataFrame, is_reread: bool) -> DataFrame:
         """The join with one side filtered, if Spark reads its condition as it read it before."""
         left, right = (self.frames | {side: probe}).values()
+        on = _pairs(left, right, self._given) if is_reread and isinstance(self._given, dict) else self.on
         try:
-            joined = left.join(right, self.on, self.how)
+            joined = left.join(right, on, self.how)
             is_same = joined.schema == self.schema
         except AnalysisException:
             is_same = False
         if is_same and not session.is_connect(joined.sparkSession):
-            again = find_equalities(left, right, self.on, joined)
+            again = find_equalities(left, right, on, joined)
             is_same = [e.signature for e in again] == [e.signature for e in self.equalities()]
         if not is_same:
             raise CannotFilter("Spark would resolve the filtered join's columns differently.")

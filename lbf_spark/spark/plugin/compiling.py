@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
 from lbf_spark import jvm
@@ -31,7 +32,7 @@ def installed_spark() -> tuple[str, list[Path]]:
     return java, sorted(Path(_find_spark_home(), "jars").glob("*.jar"))
 
 
-def plugin_jar(java: str, spark_jars: Sequence[Path]) -> Path:
+def plugin_jar(java: str, spark_jars: Sequence[Path], must_last: bool = False) -> Path:
     """The cached jar for this Spark and this source, compiled first if there is none."""
     filter_jar = jvm.jar_bytes()
     if filter_jar is None:
@@ -41,7 +42,7 @@ def plugin_jar(java: str, spark_jars: Sequence[Path]) -> Path:
     sources, names = jvm.plugin_sources(), " ".join(sorted(jvm.pure_functions()))
     spark = sorted(jar.name for jar in spark_jars if "catalyst" in jar.name)
     digest = hashlib.sha256(repr((spark, sources, names)).encode() + filter_jar).hexdigest()
-    jar = _cache() / f"lbf-plugin-{digest[:20]}.jar"
+    jar = _cache(must_last) / f"lbf-plugin-{digest[:20]}.jar"
     if not zipfile.is_zipfile(jar):
         log.info("Compiling the plugin for this Spark, once, to %s.", jar)
         with (
@@ -58,7 +59,7 @@ def plugin_jar(java: str, spark_jars: Sequence[Path]) -> Path:
     return jar
 
 
-def _cache() -> Path:
+def _cache(must_last: bool) -> Path:
     """Whoever can write here can run code in the driver, so only this user may."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get(CACHE_VARIABLE) or Path(base, "lbf-spark")).absolute()
@@ -66,17 +67,24 @@ def _cache() -> Path:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except OSError as error:
+        if not (must_last or os.environ.get(CACHE_VARIABLE)):  # A YARN container, for one, has no home.
+            return Path(_cache_of_this_process().name)
         raise LbfError(f"Can't make the cache {folder} ({error.strerror}): {_CURE}.") from None
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise LbfError(f"Others can write the cache {folder}: {_CURE}.")
     return folder
 
 
-def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
+@cache
+def _cache_of_this_process() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="lbf-spark-")
+
+
+def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:
     try:
-        return tempfile.TemporaryDirectory(dir=cache)
+        return tempfile.TemporaryDirectory(dir=folder)
     except OSError as error:
-        raise LbfError(f"Can't write the cache {cache} ({error.strerror}): {_CURE}.") from None
+        raise LbfError(f"Can't write the cache {folder} ({error.strerror}): {_CURE}.") from None
 
 
 def _compile(java: str, jars: Sequence[Path], sources: Mapping[str, bytes], work: Path) -> None:

@@ -14,7 +14,7 @@ from lbf_spark.spark.plugin import loading
 def explain(frame: DataFrame) -> Explanation:
     session.require_frame(frame, "df")
     if frame.isStreaming:
-        return Explanation([], [], "The plugin leaves streams alone.")
+        return Explanation([], [], "Each micro-batch is planned by itself: see Spark's SQL tab.")
     spark = frame.sparkSession
     plugin = loading.load(spark)
     if plugin is None:

@@ -128,12 +128,12 @@ class PandasEngine(Engine):
         if session.is_connect(spark):
             name = f"lbf-{structure.data[-32:].hex()[:32]}.lbf"  # The MAC names the content.
             artifacts.add(spark, name, structure.data)
-            self._shipment = Shipment(name, ticket, None)
+            self.shipment = Shipment(name, ticket, None)
             return
         context = spark.sparkContext
         # PySpark never frees an accumulator, so make them only for someone who can read them.
         counters = context.accumulator(structure.new_tally(), AddTallies()) if count else None
-        self._shipment = Shipment(
+        self.shipment = Shipment(
             artifacts.python_broadcast(spark, structure.data), ticket, counters
         )
 
@@ -141,7 +141,7 @@ class PandasEngine(Engine):
         keys = self._routing.keys
         whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
         filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
-        shipment = self._shipment if counted else replace(self._shipment, counters=None)
+        shipment = self.shipment if counted else replace(self.shipment, counters=None)
         return self._udf(shipment.test_wire)(*filled, *wires[len(keys) :], whole)
 
     def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:
@@ -165,12 +165,12 @@ class PandasEngine(Engine):
                 "Before Spark 4.1, timestamps reach a SQL function in local time, which would "
                 "lose rows: use `apply`."
             )
-        self._spark.udf.register(name, self._udf(self._shipment.test_raw))
+        self._spark.udf.register(name, self._udf(self.shipment.test_raw))
 
     def counts(self) -> Ints | None:
-        counters = self._shipment.counters
+        counters = self.shipment.counters
         return counters.value.copy() if counters else None
 
     def release(self) -> None:
-        if not isinstance(self._shipment.source, str):
-            self._shipment.source.destroy()
+        if not isinstance(self.shipment.source, str):
+            self.shipment.source.destroy()

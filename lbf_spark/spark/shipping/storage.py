@@ -133,7 +133,7 @@ def _read_through_a_query(spark: SparkSession, path: str) -> bytes:
 
 def write_filter(spark: SparkSession, path: str, data: bytes) -> None:
     if disk.has_scheme(path) and not reaches(spark, path):
-        return disk.write_filter(path, data)
+        return disk.write_whole(path, data)
     with explained("write", path), tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
         file.write(data)
         file.flush()

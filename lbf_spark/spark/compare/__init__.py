@@ -1,0 +1,1 @@
+"""`compare`: the user's own queries, with the plugin off and on."""

@@ -1,0 +1,125 @@
+"""Run each query with the plugin off and on, and leave the session as it was."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+from pyspark.sql import DataFrame, SparkSession
+
+from lbf_spark.display import progress
+from lbf_spark.display.card import printable
+from lbf_spark.display.comparison import Compared, Comparison, Run, Runs
+from lbf_spark.errors import LbfError
+from lbf_spark.spark import session
+from lbf_spark.spark.compare.digest import Digest
+from lbf_spark.spark.compare.queries import Named, NotAQuery, Query, named
+from lbf_spark.spark.plugin import explaining, loading
+
+_ENABLED = "spark.lbf.enabled"
+_JOB_GROUP = "spark.jobGroup.id"
+_MORE_PLAIN_RUNS = 2  # Before a difference is put down to the plugin
+
+
+def compare(
+    spark: SparkSession, queries: Query | Mapping[str, Query], rounds: int, plan_only: bool
+) -> Comparison:
+    if isinstance(rounds, bool) or not isinstance(rounds, int) or rounds < 1:
+        raise LbfError(f"rounds must be a whole number from 1, not {rounds!r}.")
+    listed, results = named(spark, queries), []
+    loading.load(spark)
+    steps = 1 if plan_only else 2 * (rounds + 1)
+    with _switch_restored(spark), progress.bar(len(listed) * steps) as bar:
+        for query in listed:
+            bar.set_description(printable(query.name))
+            trial = _Trial(spark, query, bar.update)
+            try:
+                results.append(trial.planned() if plan_only else trial.measured(rounds))
+            except NotAQuery as refusal:
+                results.append(Compared(query.name, query.text, "refused", str(refusal)))
+            except Exception as error:
+                cause = f"With the plugin {'on' if trial.is_on else 'off'}: {session.gist(error)}."
+                results.append(Compared(query.name, query.text, "failed", cause))
+            bar.update(len(results) * steps - bar.n)
+    return Comparison(results)
+
+
+@contextmanager
+def _switch_restored(spark: SparkSession) -> Iterator[None]:
+    before = spark.conf.get(_ENABLED, None)
+    try:
+        yield
+    finally:
+        spark.conf.unset(_ENABLED) if before is None else spark.conf.set(_ENABLED, before)
+
+
+class _Trial:
+    def __init__(self, spark: SparkSession, query: Named, advance: Callable[[], object]) -> None:
+        self._spark, self._query, self._advance = spark, query, advance
+        self.is_on = False
+
+    def _frame(self, is_on: bool) -> DataFrame:
+        self.is_on = is_on
+        self._spark.conf.set(_ENABLED, str(is_on).lower())
+        return self._query.make()
+
+    def planned(self) -> Compared:
+        explanation = explaining.explain(self._frame(True))
+        return Compared(self._query.name, self._query.text, "planned", explanation=explanation)
+
+    def measured(self, rounds: int) -> Compared:
+        result, rows = self._warm_up()
+        runs: dict[bool, list[Run]] = {False: [], True: []}
+        for number in range(rounds):
+            for is_on in (False, True) if number % 2 == 0 else (True, False):
+                runs[is_on].append(self._timed(is_on))
+                self._advance()
+        off, on, explanation = Runs(runs[False]), Runs(runs[True]), explaining.explain(self._frame(True))
+        return Compared(self._query.name, self._query.text, result, "", rows, off, on, explanation)
+
+    def _warm_up(self) -> tuple[str, int]:
+        """These first runs also compare the results."""
+        plain = Digest.of(self._frame(False))
+        self._advance()
+        is_equal = plain.matches(Digest.of(self._frame(True)))
+        self._advance()
+        if is_equal:
+            return "equal", plain.rows
+        repeats = all(plain.matches(Digest.of(self._frame(False))) for _ in range(_MORE_PLAIN_RUNS))
+        return "different" if repeats else "varies", plain.rows
+
+    def _timed(self, is_on: bool) -> Run:
+        with _job_group(self._spark) as group:
+            started = time.perf_counter()
+            self._frame(is_on).write.format("noop").mode("overwrite").save()
+            seconds = time.perf_counter() - started
+        return Run(seconds, *_bytes_read_and_shuffled(self._spark, group))
+
+
+@contextmanager
+def _job_group(spark: SparkSession) -> Iterator[str]:
+    group = f"lbf-compare-{uuid.uuid4().hex}"
+    if session.is_connect(spark):
+        yield group
+        return
+    context = spark.sparkContext
+    before = context.getLocalProperty(_JOB_GROUP)
+    context.setLocalProperty(_JOB_GROUP, group)
+    try:
+        yield group
+    finally:
+        context.setLocalProperty(_JOB_GROUP, before)  # type: ignore[arg-type]
+
+
+def _bytes_read_and_shuffled(spark: SparkSession, group: str) -> tuple[int | None, int | None]:
+    """A Connect client can't see them, and a long query's first stages may be forgotten."""
+    with suppress(Exception):
+        context, tracker = spark.sparkContext._jsc.sc(), spark.sparkContext.statusTracker()
+        context.listenerBus().waitUntilEmpty()
+        jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
+        numbers = {number for job in jobs if job for number in job.stageIds}
+        stages = [context.statusStore().lastStageAttempt(number) for number in numbers]
+        return sum(s.inputBytes() for s in stages), sum(s.shuffleWriteBytes() for s in stages)
+    return None, None

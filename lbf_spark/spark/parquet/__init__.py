@@ -1,0 +1,1 @@
+"""`Filter.read_parquet`: Python workers read the files, and Spark gets only the rows that pass."""
