@@ -4,12 +4,13 @@ WORKERS ?= 2
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.ready
 SHORT := $(BIN)/pytest -q -m "short or cluster"
-ICEBERG := $(abspath $(VENV))/iceberg
-ICEBERG_TESTS := $(BIN)/pytest -q -m server tests/servers/test_iceberg.py
+JARS := $(abspath $(VENV))/jars
+SERVERS := $(BIN)/pytest -q -m server
 SPOTLESS := mvn -B -q -f lbf_spark/jvm/pom.xml spotless
 export SPARK_LOCAL_IP := 127.0.0.1
 
-.PHONY: demo test lint format setup java test-cluster test-connect test-servers test-iceberg
+.PHONY: demo test lint format setup java test-cluster test-connect test-servers test-formats
+.PHONY: test-formats35 test-formats41 test-hadoop test-comet
 .PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
@@ -41,25 +42,42 @@ test-pandas3: setup $(VENV)/pandas3
 	PYTHONPATH=$(abspath $(VENV))/pandas3 $(SHORT) --ignore tests/spark/plugin --ignore tests/cli \
 		--ignore tests/spark/join/test_same_result.py
 
-# Needs Maven, and Debian's postgresql and libpostgresql-jdbc-java.
+# Needs Debian's postgresql and libpostgresql-jdbc-java.
 test-servers: setup $(VENV)/servers
 	LBF_TEST_JARS=/usr/share/java/postgresql.jar \
-		$(BIN)/pytest -q -m server tests/servers --ignore tests/servers/test_iceberg.py
-	LBF_TEST_SPARK=connect $(BIN)/pytest -q -m server tests/servers/test_object_store.py
+		$(SERVERS) tests/servers
+	LBF_TEST_SPARK=connect $(SERVERS) tests/servers/test_object_store.py
 
-# Iceberg has a jar for each Spark, and none yet for one newer than 4.1.
-test-iceberg: setup $(VENV)/spark35 $(VENV)/spark41 $(VENV)/iceberg
-	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS=$$(ls $(ICEBERG)/*3.5_2.12*) $(ICEBERG_TESTS)
-	PYTHONPATH=$(abspath $(VENV))/spark41 LBF_TEST_JARS=$$(ls $(ICEBERG)/*4.1_2.13*) $(ICEBERG_TESTS)
+# Iceberg and Delta have a jar for each Spark, and none yet for one newer than 4.1.
+test-formats: test-formats35 test-formats41
+
+test-formats35 test-formats41: test-formats%: setup $(VENV)/spark% $(VENV)/jars/formats%
+	PYTHONPATH=$(abspath $(VENV))/spark$* LBF_TEST_JARS="$(JARS)/formats$*/*" $(SERVERS) tests/formats
+
+test-hadoop: setup $(VENV)/servers $(VENV)/jars/minicluster $(VENV)/jars/s3a
+	LBF_TEST_HADOOP="$(JARS)/minicluster/*" LBF_TEST_JARS="$(JARS)/s3a/*" $(SERVERS) tests/hadoop
+
+test-comet: setup $(VENV)/spark41 $(VENV)/jars/comet
+	PYTHONPATH=$(abspath $(VENV))/spark41 LBF_TEST_JARS="$(JARS)/comet/*" $(SERVERS) tests/accelerators
 
 $(VENV)/servers: | $(READY)
 	$(BIN)/pip install -q 'moto[server]==5.2.7'
 	touch $@
 
-$(VENV)/iceberg: | $(READY)
-	for spark in 3.5_2.12 4.1_2.13; do mvn -B -q dependency:copy -DoutputDirectory=$(ICEBERG).partial \
-		-Dartifact=org.apache.iceberg:iceberg-spark-runtime-$$spark:1.12.0 || exit; done
-	mv $(ICEBERG).partial $@
+formats35 := org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:1.12.0 \
+	io.delta:delta-spark_2.12:3.3.2 io.delta:delta-storage:3.3.2
+formats41 := org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0 \
+	io.delta:delta-spark_4.1_2.13:4.1.0 io.delta:delta-storage:4.1.0
+minicluster := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.mockito:mockito-core:4.11.0 \
+	org.junit.jupiter:junit-jupiter-api:5.13.3 org.opentest4j:opentest4j:1.3.0
+s3a := org.apache.hadoop:hadoop-aws:3.5.0 software.amazon.awssdk:bundle:2.35.4 \
+	software.amazon.s3.analyticsaccelerator:analyticsaccelerator-s3:1.3.1
+comet := org.apache.datafusion:comet-spark-spark4.1_2.13:1.2.0
+
+# The jars of the variable with the folder's name. Needs Maven.
+$(VENV)/jars/%: | $(READY)
+	for jar in $($*); do mvn -B -q dependency:copy -Dartifact=$$jar -DoutputDirectory=$@.partial || exit; done
+	mv $@.partial $@
 
 # Another version goes in a folder of its own, ahead of the venv's on the path.
 $(VENV)/spark35: | $(READY)

@@ -26,7 +26,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
+    import comet
     import pyspark
+    import table_formats
     from pyspark.sql import SparkSession
 
     home = tmp_path_factory.mktemp("spark")
@@ -44,6 +46,10 @@ def spark(tmp_path_factory):
     )
     if jars := os.environ.get("LBF_TEST_JARS"):
         builder.config("spark.driver.extraClassPath", jars)
+        if "formats" in jars:
+            builder.config(map=table_formats.settings(home))
+        if "comet" in jars:
+            builder.config(map=comet.SETTINGS)
     if MODE == "connect":
         from lbf_spark.spark.plugin.compiling import installed_spark, plugin_jar
 

@@ -177,3 +177,39 @@ def cancelled(spark, action):
         action()
     finally:
         context._jsc.clearJobGroup()
+
+
+def executions(spark):
+    spark._jsc.sc().listenerBus().waitUntilEmpty()
+    return spark._jsparkSession.sharedState().statusStore()
+
+
+def shown_metrics(spark, execution):
+    """Names and texts, as Spark's SQL tab shows them."""
+    from lbf_spark.spark.session import each
+
+    values = executions(spark).executionMetrics(execution.executionId()).mkString("\0")
+    shown = dict(pair.split(" -> ", 1) for pair in values.split("\0") if pair)
+    named = {str(metric.accumulatorId()): metric.name() for metric in each(execution.metrics())}
+    return [(name, shown[number]) for number, name in named.items() if number in shown]
+
+
+def last_metrics(spark):
+    return dict(shown_metrics(spark, executions(spark).executionsList().last()))
+
+
+def files_skipped_by(spark, action):
+    """Over all the queries that an action runs."""
+    from lbf_spark.spark.session import each
+
+    store = executions(spark)
+    last = store.executionsList().last().executionId()
+    action()
+    recent = each(executions(spark).executionsList().takeRight(40))
+    return sum(
+        int(text.replace(",", ""))
+        for run in recent
+        if run.executionId() > last and "LbfSkip" in run.physicalPlanDescription()
+        for name, text in shown_metrics(spark, run)
+        if name == "files skipped"
+    )

@@ -11,7 +11,7 @@ import lbf_spark as lbf
 # are not named here tie the folders together, and come last.
 LAYERS = {
     "": ["errors", "secret jvm", "filter", "display", "spark audit", "api", "cli"],
-    "spark": ["session", "frames", "shipping", "building probe plugin", "join"],
+    "spark": ["session", "frames", "shipping", "building probe plugin", "parquet", "join compare"],
     "filter": ["arrays reader", "prf keys", "keyring backups exact", "options", "learning"],
 }
 # Each folder may import only from those before it.

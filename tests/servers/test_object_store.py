@@ -1,39 +1,29 @@
 import sys
+from pathlib import Path
 
+import object_store
 import pytest
-from support import MODE, REFERENCE, checked_query, saved, succeed
+from support import MODE, REFERENCE, checked_query, rows, saved, succeed
 
 import lbf_spark as lbf
 
-boto3 = pytest.importorskip("boto3")
 pytestmark = pytest.mark.server
 
 
 @pytest.fixture(scope="module", autouse=True)
-def store():
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port()))
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-            patch.setenv(name, "testing")
-        boto3.client("s3").create_bucket(Bucket="lake")
-        yield
-    server.stop()
+def store(spark):
+    with object_store.running(spark) as client:
+        yield client
 
 
-def test_with_no_spark():
+def test_with_no_spark(store):
     script = f"""import sys, lbf_spark as lbf
 for key in (1, 2):
     lbf.from_keys([key], secret={REFERENCE!r}, fpr=1e-8).save("s3://lake/a b/f")
 loaded = lbf.load("s3://lake/a b/f", secret={REFERENCE!r})
 print(loaded.contains([1, 2]), "pyspark" in sys.modules)"""
     assert succeed(sys.executable, "-c", script).stdout == "[False  True] False\n"
-    assert boto3.client("s3").head_object(Bucket="lake", Key="a b/f")["ContentLength"] > 70
+    assert store.head_object(Bucket="lake", Key="a b/f")["ContentLength"] > 70
 
 
 def test_in_a_session(spark):
@@ -56,3 +46,14 @@ def test_a_filter_folder(spark, run, tmp_path):
         spark, lambda: spark.range(900).join(keys, "id", "right"), **options
     ).filters
     assert used.kind == "stored"
+
+
+@pytest.mark.skipif(MODE == "connect", reason="The server's workers lack the store's address.")
+def test_read_parquet_where_spark_has_no_connector(spark, store, tmp_path):
+    folder = tmp_path / "t"
+    spark.range(90).selectExpr("id", "id % 3 AS part").write.partitionBy("part").parquet(str(folder))
+    for file in filter(Path.is_file, folder.rglob("*")):
+        store.upload_file(file, "lake", f"t/{file.relative_to(folder)}")
+    ids = lbf.from_keys({"id": range(10, 20)}, secret=REFERENCE)
+    ours, theirs = ids.read_parquet("s3://lake/t"), ids.apply(spark.read.parquet(str(folder)))
+    assert (ours.schema, rows(ours), ours.count()) == (theirs.schema, rows(theirs), 10)

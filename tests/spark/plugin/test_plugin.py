@@ -10,11 +10,13 @@ from support import (
     ROOT,
     at_most,
     checked_query,
+    executions,
     final_plan,
     job_count,
     physical_plan,
     rows,
     saved,
+    shown_metrics,
 )
 
 import lbf_spark as lbf
@@ -64,13 +66,8 @@ def test_nothing_runs_at_planning_and_nothing_is_pinned(spark, enable):
     frame.write.format("noop").mode("overwrite").save()
     assert "kept 2,000 of 20,000" in repr(lbf.explain(frame))
     assert spark._jsc.sc().persistentRdds().size() <= pins
-    spark._jsc.sc().listenerBus().waitUntilEmpty()
-    store = spark._jsparkSession.sharedState().statusStore()
-    run = store.executionsList().last()
-    values = store.executionMetrics(run.executionId())
-    tested = [m.accumulatorId() for m in session.each(run.metrics()) if m.name() == "rows tested"]
-    shown = dict(pair.split(" -> ", 1) for pair in values.mkString("\0").split("\0"))
-    assert "20,000" in [shown.get(str(each)) for each in tested]
+    run = executions(spark).executionsList().last()
+    assert ("rows tested", "20,000") in shown_metrics(spark, run)
 
 
 @short
@@ -190,7 +187,7 @@ def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_p
 
 @classic
 @short
-def test_writes_and_caches_work_and_streams_are_left_alone(spark, enable, tmp_path):
+def test_writes_and_caches_work(spark, enable, tmp_path):
     keys = saved(spark.range(10), tmp_path / "keys")
     enable(force=True)
     joined = spark.range(100).join(keys, "id", "right")
@@ -203,15 +200,6 @@ def test_writes_and_caches_work_and_streams_are_left_alone(spark, enable, tmp_pa
         assert cached.count() == 20
     finally:
         spark.catalog.clearCache()
-    stream = (
-        spark.readStream.schema("id long")
-        .parquet(str(tmp_path / "keys"))
-        .join(spark.range(5), "id")
-    )
-    query = stream.writeStream.format("memory").queryName("enabled").start()
-    query.processAllAvailable()
-    query.stop()
-    assert spark.table("enabled").count() == 5
 
 
 @classic

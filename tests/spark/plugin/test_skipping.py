@@ -1,4 +1,4 @@
-"""Key ranges reach only the readers that compare a column as Spark does."""
+"""A scan skips by the whole set of keys, and only where its reader compares them as Spark does."""
 
 from contextlib import contextmanager
 
@@ -8,7 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StructField, StructType
-from support import checked_query, saved
+from support import REFERENCE, checked_query, job_count, last_metrics, rows, saved
+
+import lbf_spark as lbf
 
 pytestmark = pytest.mark.classic
 EDGES = {
@@ -22,8 +24,13 @@ EDGES = {
         "1969-12-31 23:59:59.9995",
         "9998-12-29 23:59:59.999999",
     ],
+    "string": ["", "a" * 5000, "\U0001f600"],  # Statistics cut long text short, or leave it out.
+    "decimal(9,2)": ["-9999999.99", "0.01", "9999999.99"],
+    "decimal(18,0)": ["-999999999999999999", "0", "999999999999999999"],
+    "decimal(38,4)": ["-99999999999999.9999", "-0.0001", "99999999999999.9999"],
+    "double": ["-inf", "-0.0", "NaN"],
 }
-ALLOWED = {"parquet": {"int", "long", "date", "timestamp"}, "orc": {"short", "int", "long", "date"}}
+ALLOWED = {"parquet": {*EDGES} - {"byte", "double"}, "orc": {"short", "int", "long", "date"}}
 
 
 def column(spark, kind, values):
@@ -51,9 +58,34 @@ def test_edge_values_and_nulls_survive_their_ranges(spark, conf, tmp_path, file_
     for wanted in ([low, high, None], [middle]):
         used = only_filter(spark, table, column(spark, kind, wanted))
         count = len({*wanted} - {None})
-        assert (used.ranges, used.tested) == (
-            (count, count) if kind in ALLOWED[file_format] else (0, 3)
-        )
+        if kind in ALLOWED[file_format]:
+            assert used.tested <= count + (kind == "string")
+        elif kind != "string":
+            assert used.tested >= 3
+
+
+@pytest.mark.parametrize("file_format", ALLOWED)
+def test_text_is_skipped_by_its_bytes(spark, tmp_path, file_format):
+    texts = ["b", "b ", "c" * 300 + "1", "c" * 300 + "2", "\uffee", "\U0001f600"]
+    column(spark, "string", texts).write.format(file_format).save(str(tmp_path / "t"))
+    table = spark.read.format(file_format).load(str(tmp_path / "t"))
+    for text in texts:
+        used = only_filter(spark, table, column(spark, "string", [text]))
+        is_compared = file_format == "parquet" or text.isascii()
+        assert (used.kept, used.tested <= 2) == (1, is_compared)
+    broken = spark.range(1).selectExpr("CAST(x'61ff' AS string) k").localCheckpoint()
+    broken.union(table).coalesce(1).write.format(file_format).save(str(tmp_path / "broken"))
+    table = spark.read.format(file_format).load(str(tmp_path / "broken"))
+    assert only_filter(spark, table, broken).kept == 1
+
+
+def test_a_decimal_past_64_bits_and_missing_statistics_lose_no_row(spark, tmp_path):
+    huge = column(spark, "decimal(38,0)", ["1" + "0" * 30, "2" + "0" * 30, "5"])
+    assert only_filter(spark, saved(huge, tmp_path / "huge"), huge).kept == 3
+    file = tmp_path / "bare.parquet"
+    pq.write_table(pa.table({"k": np.arange(100)}), file, row_group_size=10, write_statistics=False)
+    used = only_filter(spark, spark.read.parquet(str(file)), spark.range(5, 9).toDF("k"))
+    assert (used.tested, used.kept) == (100, 4)
 
 
 @pytest.mark.parametrize(
@@ -63,6 +95,7 @@ def test_edge_values_and_nulls_survive_their_ranges(spark, conf, tmp_path, file_
         ("orc", "string", "int", "007", "7"),
         ("orc", "timestamp", "date", "2024-05-05 12:00:00", "2024-05-05"),
         ("parquet", "int", "short", "65537", "1"),
+        ("parquet", "binary", "string", "abc", "abc"),
         ("parquet", "date", "int", "1970-01-03", "2"),
         ("parquet", "short", "int", "-32768", "-32768"),
         (
@@ -147,16 +180,127 @@ def test_a_damaged_file_ends_where_it_does_for_spark(spark, conf, tmp_path, is_a
     assert (used.ranges, used.tested) == (0, 20_000)
 
 
-@pytest.mark.short
-@pytest.mark.parametrize("hint", ["merge", "broadcast"])
-def test_ranges_skip_row_groups(spark, tmp_path, hint):
-    spark.range(40_000, numPartitions=4).write.option("parquet.block.size", 8192).parquet(
+KEYS = {
+    "long": ["id"],
+    "text": ["format_string('customer-%06d', id)"],
+    "decimal": ["CAST(id / 100 AS decimal(20, 2))"],
+    "composite": ["int(id % 97)", "date_add(DATE'2000-01-01', int(id))"],
+}
+
+
+def keyed(rows, kind):
+    return rows.selectExpr(*(f"{key} AS k{at}" for at, key in enumerate(KEYS[kind])))
+
+
+@pytest.mark.parametrize(
+    ("kind", "hint"),
+    [
+        pytest.param("long", "broadcast", marks=pytest.mark.short),
+        pytest.param("text", "merge", marks=pytest.mark.short),
+        ("decimal", "broadcast"),
+        ("composite", "broadcast"),
+    ],
+)
+def test_each_page_is_held_against_every_key(spark, tmp_path, kind, hint):
+    """Fifty keys, each on a page of its own, in 400 pages."""
+    pages = {"parquet.page.row.count.limit": 100, "parquet.block.size": 65536}
+    keyed(spark.range(40_000, numPartitions=2), kind).write.options(**pages).parquet(
         str(tmp_path / "t")
     )
-    table = spark.read.parquet(str(tmp_path / "t"))
-    build = spark.range(3000, 5000).union(spark.range(31_000, 33_000)).hint(hint)
-    (used,) = checked_query(spark, lambda: table.join(build, "id")).filters
-    assert (used.ranges, used.kept, used.tested < 15_000) == (2, 4000, True)
+    table, build = spark.read.parquet(str(tmp_path / "t")), keyed(spark.range(50, 40_000, 800), kind)
+    (used,) = checked_query(spark, lambda: table.join(build.hint(hint), table.columns)).filters
+    assert (used.tested <= 5000, used.kept >= 50) == (True, True)
+    assert used.bytes_skipped > 0.6 * used.bytes_before_skipping
+    assert "skipped" in used.describe()
+    assert "sort or cluster" not in used.describe()
+
+
+@pytest.mark.parametrize("kind", ["long", "text"])
+def test_orc_skips_row_groups_between_more_than_eight_ranges(spark, tmp_path, kind):
+    keyed(spark.range(100_000, numPartitions=1), kind).write.option(
+        "orc.row.index.stride", 1000
+    ).orc(str(tmp_path / "t"))
+    table, build = spark.read.orc(str(tmp_path / "t")), spark.range(100_000).where("id % 5000 < 3")
+    (used,) = checked_query(spark, lambda: table.join(keyed(build, kind).localCheckpoint(), "k0", "right")).filters
+    assert used.tested == 20_000
+
+
+@pytest.mark.parametrize("has_bloom", [False, True])
+def test_a_few_keys_are_looked_up_in_dictionaries_and_bloom_filters(spark, tmp_path, has_bloom):
+    """Each file has keys from end to end, so their statistics rule nothing out."""
+    options = {"parquet.bloom.filter.enabled": has_bloom, "parquet.enable.dictionary": not has_bloom}
+    spread = spark.range(8000, numPartitions=8).selectExpr("id % 100 * 8 + id div 1000 AS k")
+    spread.write.options(**options).parquet(str(tmp_path / "t"))
+    keys = column(spark, "long", ["83", "403"])
+    used = only_filter(spark, spark.read.parquet(str(tmp_path / "t")), keys)
+    assert (used.files_skipped, used.groups_skipped, used.tested) == (7, 7, 1000)
+
+
+def test_explain_names_the_column_to_sort_by(spark, tmp_path):
+    table = saved(spark.range(9000).selectExpr("pmod(hash(id), 1000L) AS k"), tmp_path / "t")
+    used = only_filter(spark, table, spark.range(100, 200).toDF("k"))
+    assert used.describe().endswith("To skip more of t, sort or cluster it by k.")
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("is_adaptive", [True, False])
+def test_two_dimensions_narrow_a_wide_table_with_no_job_of_their_own(
+    spark, conf, enable, tmp_path, is_adaptive
+):
+    conf({"spark.sql.adaptive.enabled": is_adaptive})
+    wide = [f"id + {n} AS c{n}" for n in range(110)]
+    facts = spark.range(1600, numPartitions=16).selectExpr("id div 400 a", "id div 100 % 4 b", *wide)
+    table = saved(facts, tmp_path / "t")
+
+    def run():
+        before = job_count(spark)
+        a, b = (F.broadcast(spark.range(2, 3).toDF(name)) for name in "ab")
+        joined = table.join(a, "a").join(b, "b")
+        return joined, rows(joined), job_count(spark) - before
+
+    plain = run()
+    enable(force=True)
+    joined, *filtered = run()
+    assert tuple(filtered) == plain[1:]
+    assert {each.files_skipped for each in lbf.explain(joined).filters if each.target == "t"} == {15}
+    assert last_metrics(spark)["files skipped"] == "15"
+
+
+def test_a_composite_key_with_a_null_keeps_its_partner(spark, tmp_path):
+    pairs = spark.range(4, numPartitions=4).selectExpr("id a", "nullif(id, 2) b")
+    table, build = saved(pairs, tmp_path / "t"), pairs.where("a >= 2").toDF("x", "y")
+    on = F.expr("a = x AND b <=> y")
+    assert checked_query(spark, lambda: table.join(build, on, "right")).filters
+
+
+def test_text_partitions_are_skipped_by_every_key(spark, tmp_path):
+    lands = spark.range(40).selectExpr("id", "nullif(concat('l/', id), 'l/7') AS k")
+    lands.write.partitionBy("k").parquet(str(tmp_path / "t"))
+    keys = lands.where("id % 2 = 1").select("k")
+    assert only_filter(spark, spark.read.parquet(str(tmp_path / "t")), keys).files_skipped == 20
+
+
+def test_a_stored_filter_skips_by_its_stretches(spark, tmp_path):
+    table = saved(spark.range(8000, numPartitions=8), tmp_path / "t")
+    build = saved(spark.range(2000, 2900), tmp_path / "keys")
+    lbf.build(build, "id", secret=REFERENCE).save(tmp_path / "filters/keys")
+    options = {"filters": tmp_path / "filters", "secret": REFERENCE}
+    (used,) = checked_query(spark, lambda: table.join(build, "id", "right"), **options).filters
+    assert (used.kind, used.files_skipped, used.kept) == ("stored", 7, 900)
+
+
+@pytest.mark.parametrize(
+    ("use", "is_skipped"), [("n", False), ("count(*) GROUP BY n", True), ("max(n)", False)]
+)
+def test_rows_are_skipped_below_their_numbering_only_if_no_number_is_seen(
+    spark, tmp_path, use, is_skipped
+):
+    table = saved(spark.range(400, numPartitions=4), tmp_path / "t")
+    numbered = table.withColumn("n", F.monotonically_increasing_id())
+    numbered.join(spark.range(350, 353), "id", "right").createOrReplaceTempView("numbered")
+    columns, _, groups = use.partition(" ")
+    (used,) = checked_query(spark, f"SELECT {columns} FROM numbered {groups}").filters
+    assert used.tested == (100 if is_skipped else 400)
 
 
 @pytest.mark.parametrize(

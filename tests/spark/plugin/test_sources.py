@@ -2,6 +2,8 @@
 
 import os
 import re
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from pyspark.sql import Window
@@ -178,6 +180,36 @@ def test_an_aggregate_that_filters_two_tables_is_computed_once(spark, enable, tm
     query = spark.sql(f"SELECT * FROM big_sales JOIN big_items USING (k) WHERE k IN ({heavy})")
     assert len(re.findall(r"HashAggregate.*=\[sum\(", final_plan(query))) == 1
     assert {each.target for each in lbf.explain(query).filters} == {"big_items", "big_sales"}
+
+
+@classic
+@pytest.mark.parametrize("key", ["id", "string(id)"])
+def test_a_target_takes_idle_cores_and_gets_its_filter_late(spark, enable, tmp_path, key):
+    """The source's one task ends only once the target has started."""
+    started = tmp_path / "started"
+
+    def slowly(batches):
+        time.sleep(1)
+        yield from batches
+        while not started.exists():
+            time.sleep(0.05)
+
+    build = spark.range(0, 80_000_000, 400, numPartitions=1).mapInPandas(slowly, "id long")
+    probe = spark.range(20_000_000, numPartitions=2).selectExpr(f"{key} AS k")
+    enable()
+    joined = probe.join(build.selectExpr(f"{key} AS k"), "k", "right").agg(F.count("*"))
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(joined.collect)
+        while not (running.done() or lbf.explain(joined).filters[0].kind):
+            time.sleep(0.1)
+        started.touch()
+        assert running.result()[0][0] == 200_000
+    (first,) = lbf.explain(joined).filters
+    assert ("cores were idle" in first.kind, first.kept < first.tested / 2) == (True, True)
+    lose_shuffles(spark)
+    assert joined.collect()[0][0] == 200_000
+    (again,) = lbf.explain(joined).filters
+    assert (again.tested, again.kept) == (2 * first.tested, 2 * first.kept)
 
 
 def drifting(spark, marker):

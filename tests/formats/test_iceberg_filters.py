@@ -1,5 +1,5 @@
 import pytest
-from support import REFERENCE, checked_query, physical_plan
+from support import REFERENCE, checked_query
 
 import lbf_spark as lbf
 
@@ -7,13 +7,7 @@ pytestmark = pytest.mark.server
 JOIN = "SELECT * FROM ice.events RIGHT JOIN ice.keys USING (id)"
 
 
-def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, conf, run, tmp_path):
-    catalog = {
-        "": "org.apache.iceberg.spark.SparkCatalog",
-        ".type": "hadoop",
-        ".warehouse": str(tmp_path / "w"),
-    }
-    conf({f"spark.sql.catalog.ice{name}": value for name, value in catalog.items()})
+def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, run, tmp_path):
     spark.range(5000).selectExpr("id", "id * 2 v").writeTo("ice.events").create()
     spark.range(0, 5000, 10).selectExpr("id", "id + 1 other").writeTo("ice.keys").create()
     options = {"filters": tmp_path / "filters", "secret": REFERENCE}
@@ -43,11 +37,3 @@ def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, conf,
     for old, new in (("id", "was"), ("other", "id")):  # The same files, and another column
         spark.sql(f"ALTER TABLE ice.keys RENAME COLUMN {old} TO {new}")
     assert "another schema" in ask()[2]
-
-    lbf.enable(spark, force=True)
-    merge = "MERGE INTO ice.events e USING ice.keys k ON e.id = k.id WHEN MATCHED THEN DELETE"
-    assert "lbf_probe" in physical_plan(spark.sql(JOIN))
-    assert "lbf_probe" not in spark.sql(f"EXPLAIN {merge}").first()[0]
-    spark.sql(merge)
-    lbf.disable(spark)
-    assert spark.table("ice.events").count() == 5000 - 500

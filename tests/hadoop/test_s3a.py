@@ -1,0 +1,39 @@
+"""Data and stored filters through Hadoop's own S3 client."""
+
+import os
+
+import object_store
+import pytest
+from support import REFERENCE, checked_query
+
+import lbf_spark as lbf
+
+pytestmark = pytest.mark.server
+
+
+def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
+    with object_store.running(spark):
+        hadoop = spark.sparkContext._jsc.hadoopConfiguration()
+        for name, value in {
+            "endpoint": os.environ["AWS_ENDPOINT_URL"],
+            "endpoint.region": "us-east-1",
+            "path.style.access": "true",
+            "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
+            "access.key": "testing",
+            "secret.key": "testing",
+        }.items():
+            hadoop.set(f"fs.s3a.{name}", value)
+        spark.range(800, numPartitions=4).write.parquet("s3a://lake/facts")
+        spark.range(250, 350).write.parquet("s3a://lake/keys")
+        flags = f"--build s3a://lake/keys --on id --secret {REFERENCE}"
+        nightly = f"build {flags} --output s3a://lake/filters/ids --if-stale"
+        assert ["up to date" in run(nightly)[1] for _ in range(2)] == [False, True]
+        joined = run(f"join {flags} --probe s3a://lake/facts --force --output s3a://lake/out")
+        assert "Wrote 100 rows" in joined[1]
+
+        facts, keys = (spark.read.parquet(f"s3a://lake/{name}") for name in ("facts", "keys"))
+        options = {"filters": "s3a://lake/filters", "secret": REFERENCE}
+        (used,) = checked_query(spark, lambda: facts.join(keys, "id", "right"), **options).filters
+        assert (used.kind, used.files_skipped, used.kept) == ("stored", 3, 100)
+        with lbf.load("s3a://lake/filters/ids", secret=REFERENCE) as ids:
+            assert ids.read_parquet("s3a://lake/facts").count() == 100

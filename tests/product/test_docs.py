@@ -1,0 +1,92 @@
+"""Each page's code runs from top to bottom, and prints what the page says that it does."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import pyspark
+import pytest
+from support import ROOT, succeed
+
+import lbf_spark as lbf
+from lbf_spark.spark.compare.queries import statements
+
+BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+CODE = {"python", "sql", "sh"}
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text())
+
+
+def named(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.fixture
+def readers_folder(spark, tmp_path, monkeypatch):
+    """With the tables `orders` and `items`, as files and as views."""
+    monkeypatch.chdir(tmp_path)
+    for name, frame in {
+        "orders": spark.range(0, 20_000, 20).selectExpr("concat('o', id) AS order_id"),
+        "items": spark.range(20_000).selectExpr("concat('o', id) AS order_id", "id % 7 AS price"),
+    }.items():
+        frame.write.parquet(str(tmp_path / name))
+        spark.read.parquet(str(tmp_path / name)).createOrReplaceTempView(name)
+    (tmp_path / "queries").mkdir()
+    (tmp_path / "queries/sold.sql").write_text("SELECT * FROM items JOIN orders USING (order_id)")
+    for name in ("conf", "jobs"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    files = spark._jvm.org.apache.hadoop.fs
+    system = files.FileSystem.get(spark._jsc.hadoopConfiguration())
+    before = system.getWorkingDirectory()
+    system.setWorkingDirectory(files.Path(str(tmp_path)))
+    yield
+    system.setWorkingDirectory(before)
+    lbf.disable(spark)
+
+
+def in_a_shell(script, monkeypatch):
+    """A secret that the script exports stays set, as in the reader's terminal."""
+    programs = [Path(sys.executable).parent, Path(pyspark.__path__[0], "bin")]
+    environment = os.environ | {
+        "PATH": os.pathsep.join([*map(str, programs), os.environ["PATH"]]),
+        "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",
+    }
+    script += '\nprintf "\\n%s" "${LBF_SECRET-}"'
+    if secret := succeed("bash", "-ec", script, env=environment).stdout.rpartition("\n")[2]:
+        monkeypatch.setenv("LBF_SECRET", secret)
+
+
+@pytest.mark.server
+@pytest.mark.usefixtures("readers_folder")
+@pytest.mark.parametrize("page", [p for p in PAGES if CODE & dict(blocks(p)).keys()], ids=named)
+def test_a_page_s_code_runs(spark, conf, page, capsys, monkeypatch):
+    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
+    names, printed = {"spark": spark}, None
+    for language, text in blocks(page):
+        if language == "text" and printed:
+            assert printed == text
+        printed = None
+        if language == "python":
+            capsys.readouterr()
+            exec(text, names)
+            printed = capsys.readouterr().out
+        elif language == "sql":
+            for statement in statements(text):
+                spark.sql(statement).collect()
+        elif language == "sh":
+            in_a_shell(text, monkeypatch)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=named)
+def test_every_block_has_a_known_language_and_every_link_leads_somewhere(page):
+    assert {language for language, _ in blocks(page)} <= CODE | {"text", "mermaid"}
+    for file, _, anchor in (link.partition("#") for link in re.findall(r"\]\((\S+?)\)", page.read_text())):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
+        slugs = {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+        assert not anchor or anchor in slugs, (file, anchor)

@@ -1,0 +1,163 @@
+import json
+import os
+import signal
+import threading
+import time
+from html.parser import HTMLParser
+
+import pytest
+from pyspark.sql import functions as F
+from support import MODE, job_count, saved
+
+import lbf_spark as lbf
+from lbf_spark.display.comparison import Compared, Run, Runs
+from lbf_spark.spark.compare.digest import Digest
+from lbf_spark.spark.compare.queries import statements
+
+short, classic = pytest.mark.short, pytest.mark.classic
+JOIN = "SELECT /*+ LBF(b) */ * FROM range(9000) a JOIN range(0, 9000, 90) b ON a.id = b.id"
+ENABLED = "spark.lbf.enabled"
+
+
+@short
+def test_it_reports_each_query_and_restores_the_session(spark):
+    spark.conf.unset(ENABLED)
+    spark.range(3).createOrReplaceTempView("precious")
+
+    def with_the_setting():
+        return spark.range(2).select(F.lit(spark.conf.get(ENABLED)))
+
+    queries = {
+        "join": JOIN + " ORDER BY a.id -- a remark",
+        "broken": "SELECT raise_error('no luck')",
+        "writes": "DROP VIEW precious; WITH t AS (SELECT 1) INSERT INTO precious SELECT * FROM t",
+        "random": "SELECT uuid()",
+        "differs": with_the_setting,
+    }
+    comparison = lbf.compare(queries, rounds=1, spark=spark)
+    assert [(each.name, each.result) for each in comparison.queries] == [
+        ("join", "equal"),
+        ("broken", "failed"),
+        ("writes #1", "refused"),
+        ("writes #2", "refused"),
+        ("random", "varies"),
+        ("differs", "different"),
+    ]
+    join = comparison.queries[0]
+    assert (join.rows, join.filters, join.explanation.filters[0].kept) == (100, 1, 100)
+    if MODE != "connect":
+        assert join.on.each[0].bytes_shuffled < join.off.each[0].bytes_shuffled / 5
+    assert "plugin off: " in repr(comparison)
+    assert "no luck" in comparison._repr_html_()
+    assert (spark.conf.get(ENABLED, None), spark.table("precious").count()) == (None, 3)
+
+
+@classic
+def test_plan_only_runs_nothing(spark):
+    jobs = job_count(spark)
+    planned = lbf.compare(JOIN, plan_only=True)
+    assert job_count(spark) == jobs
+    assert "1 of 1 would be filtered" in repr(planned)
+    assert "filter: Range (id) -> Range (id)" in repr(planned)
+
+
+@classic
+def test_ctrl_c_restores_the_session(spark, conf, tmp_path):
+    conf({ENABLED: "false"})
+    started = tmp_path / "started"
+    stuck = F.udf(lambda number: started.touch() or time.sleep(600), "long")
+
+    def query():
+        return spark.range(1).select(stuck("id") if spark.conf.get(ENABLED) == "true" else "id")
+
+    def interrupt():
+        while not started.exists():
+            time.sleep(0.05)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        lbf.compare({"stuck": query, "next": JOIN})
+    assert spark.conf.get(ENABLED) == "false"
+
+
+def test_a_digest_tells_results_apart_but_not_their_order_or_rounding(spark):
+    def digest(values):
+        return Digest.of(spark.sql(f"SELECT *, map(a, b) FROM VALUES {values} AS t(a, b, x)"))
+
+    first = digest("(1, NULL, 0.3D), (2, 2, 7D), (3, 3, double('NaN'))")
+    assert first.matches(digest("(3, 3, double('NaN')), (2, 2, 7D), (1, NULL, 0.1D + 0.2D)"))
+    for other in ("(1, 1, 0.3D), (2, 2, 7D)", "(1, NULL, 7D), (2, 2, 0.3D)", "(1, NULL, 0.3001D), (2, 2, 7D)"):
+        assert not first.matches(digest(other + ", (3, 3, double('NaN'))"))
+
+
+@pytest.mark.parametrize(
+    ("off", "on", "verdict"),
+    [
+        ([10, 10.1], [5, 5.2], "faster"),
+        ([10, 10.1], [12, 12.1], "slower"),
+        ([10, 14], [9, 9.5], "tie"),
+        ([10, 10], [9.7, 9.7], "tie"),
+        ([10], [8], "tie"),
+    ],
+)
+def test_a_difference_within_noise_is_a_tie(off, on, verdict):
+    runs = (Runs([Run(seconds, 0, 0) for seconds in each]) for each in (off, on))
+    assert Compared("q", "", "equal", "", 1, *runs).verdict == verdict
+
+
+def test_statements_end_only_outside_quotes_and_comments():
+    each = [
+        "-- it's; a remark\r\nSELECT 'a;\\';', `b;`, \"c;\"",
+        "/* outer; /* inner; */ still; */ SELECT /*+ LBF(t) */ r'\\'",
+        "SELECT ';'';'",
+    ]
+    assert list(statements(";\r\n;".join(each) + "; -- the end;\n/* ; */")) == each
+
+
+def test_bad_arguments_name_the_cure(spark):
+    for arguments, message in [
+        ({"queries": 7}, "SQL text or a function"),
+        ({"queries": "-- nothing"}, "at least one SELECT"),
+        ({"queries": JOIN, "rounds": 0}, "whole number from 1"),
+    ]:
+        with pytest.raises(lbf.LbfError, match=message):
+            lbf.compare(spark=spark, **arguments)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags |= {tag, *(name for name, _ in attributes)}
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@classic
+def test_the_command_reads_files_as_people_save_them(spark, run, tmp_path):
+    saved(spark.range(500), tmp_path / "facts")
+    (tmp_path / "few.csv").write_text("id\n1\n2\n")
+    (tmp_path / "sql").mkdir()
+    text = "SELECT /*+ LBF(few) */ '</pre><script>é' FROM facts JOIN few ON string(facts.id) = few.id"
+    (tmp_path / "sql/<img>.sql").write_text(f"-- one;\r\n{text};\r\nSELECT 2;\r\n", "utf-8-sig")
+    (tmp_path / "sql/wide.SQL").write_text("SELECT 'é'", "utf-16")
+    command = f"compare @sql --table facts={tmp_path}/facts --table few={tmp_path}/few.csv"
+    code, output = run(f"{command} --rounds 1 --json --html @report.html")
+    queries = json.loads(output)["queries"]
+    assert (code, [each["name"] for each in queries]) == (0, ["<img> #1", "<img> #2", "wide"])
+    assert (queries[0]["rows"], queries[0]["off"]["bytes_read"] > 0) == (2, True)
+    page = Page(tmp_path / "report.html")
+    assert (text in page.text, "svg" in page.tags) == (True, True)
+    assert not page.tags & {"script", "img", "link", "src"}
+
+    (tmp_path / "sql/old.sql").write_bytes("DROP VIEW facts -- é".encode("cp1252"))
+    assert "Line 1 is not utf-8" in run(command)[1]
+    code, output = run(f"{command} --encoding cp1252 --plan-only")
+    assert (code, "never run" in output) == (1, True)
+    assert "no such file" in run("compare @none.sql")[1]
+    assert "folder that exists" in run("compare @sql/wide.SQL --html @none/r.html")[1]

@@ -1,0 +1,154 @@
+"""`read_parquet` gives the schema and rows of `spark.read.parquet` followed by `apply`."""
+
+import datetime as dt
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as F
+from sklearn.linear_model import LogisticRegression
+from support import REFERENCE, physical_plan, rows, saved
+
+import lbf_spark as lbf
+from lbf_spark.spark.parquet import listing, reading
+
+short, classic = pytest.mark.short, pytest.mark.classic
+COLUMNS = [
+    "nullif(int(id), 6) AS k",
+    "CAST(id / 3 AS decimal(9, 2)) small",
+    "CAST(id / 3 AS decimal(30, 8)) large",
+    "timestamp_micros(id * 99999999999 - 77) time",
+    "CAST(timestamp_micros(id * 999) AS timestamp_ntz) local",
+    "date_add(DATE'0001-01-01', int(id) * 3000) day",
+    "if(id % 4 = 0, NULL, named_struct('a', array(id, NULL), 't', timestamp_seconds(id))) nested",
+    "map(string(id), array(float(id / 7), float('NaN'))) pairs",
+    "binary(string(id)) bytes",
+    "tinyint(id % 100) `a.b`",
+    "nullif(concat('a b/%', id % 2), 'a b/%1') land",
+    "date_add(DATE'2024-01-01', int(id % 3)) batch",
+]
+
+
+@pytest.fixture(scope="module")
+def thirds():
+    with lbf.from_keys({"k": range(0, 300, 3)}, secret=REFERENCE) as built:
+        yield built
+
+
+def shown(frame):
+    return rows(frame.select(F.to_json(F.struct("*"))))
+
+
+def assert_same(spark, built, path, on=None, columns=None):
+    ours = built.read_parquet(path, on, columns=columns, spark=spark)
+    theirs = built.apply(spark.read.parquet(str(path)), on).select(columns or "*")
+    assert ours.schema == theirs.schema
+    assert (found := shown(ours)) == shown(theirs)
+    return found.total()
+
+
+@pytest.mark.parametrize(
+    "times", [pytest.param("INT96", marks=short), "TIMESTAMP_MICROS", "TIMESTAMP_MILLIS"]
+)
+def test_every_type_in_partition_folders(spark, conf, thirds, tmp_path, times):
+    conf({"spark.sql.parquet.outputTimestampType": times})
+    conf({f"spark.sql.parquet.{kind}RebaseModeInWrite": "CORRECTED" for kind in ("datetime", "int96")})
+    conf({"spark.sql.session.timeZone": "Asia/Kolkata"})
+    folder = tmp_path / "a b%20"
+    spark.range(200).selectExpr(*COLUMNS).write.partitionBy("land", "batch").parquet(str(folder))
+    for hidden in ("_notes.txt", ".draft.parquet"):
+        (folder / hidden).write_text("not Parquet")
+    assert assert_same(spark, thirds, folder) == 66
+    assert assert_same(spark, thirds, folder, "K", ["batch", "nested"]) == 66
+    by_folder = lbf.from_keys([dt.date(2024, 1, 2)], secret=REFERENCE)
+    assert assert_same(spark, by_folder, folder, "batch", ["land"]) == 67
+
+    # As for a store that only pyarrow reaches
+    table = listing.listed_by_pyarrow(spark, str(folder))
+    ours, theirs = reading.read(thirds._deployment, table, None), thirds.read_parquet(folder)
+    assert (ours.schema, shown(ours)) == (theirs.schema, shown(theirs))
+
+
+def test_files_that_pyarrow_wrote_with_columns_that_differ(spark, conf, thirds, tmp_path):
+    columns = {
+        "k": pa.array([3, 4, 6], pa.uint32()),
+        "huge": pa.array([2**64 - 1, 0, None], pa.uint64()),
+        "kind": pa.array(["a", "b", None]).dictionary_encode(),
+        "text": pa.array(["é", "", "x"], pa.large_string()),
+        "money": [Decimal("1.50"), None, Decimal("-2.25")],
+        "naive": pa.array([1, 2, -3], pa.timestamp("ms")),
+        "zoned": pa.array([1, 2, -3], pa.timestamp("us", "Europe/Paris")),
+    }
+    pq.write_table(pa.table(columns), tmp_path / "a.parquet")
+    assert assert_same(spark, thirds, tmp_path / "a.parquet") == 2
+    assert listing.listed_by_pyarrow(spark, str(tmp_path)).frame.schema == spark.read.parquet(str(tmp_path)).schema
+    pq.write_table(pa.table({"K": pa.array([9], pa.uint32())}), tmp_path / "b.parquet")
+    assert assert_same(spark, thirds, tmp_path) == 3
+
+
+@classic
+def test_row_groups_are_shared_out_and_skipped(spark, monkeypatch, tmp_path):
+    monkeypatch.setattr(reading, "_TASK_BYTES", 400_000)
+    pq.write_table(pa.table({"k": np.arange(100_000)}), tmp_path / "t.parquet", row_group_size=1000)
+    everything = lbf.from_keys({"k": np.arange(100_000)}, secret=REFERENCE).read_parquet(tmp_path)
+    assert tuple(everything.selectExpr("count(*)", "count(DISTINCT k)").first()) == (100_000,) * 2
+    assert everything.groupBy(F.spark_partition_id()).count().count() > 1
+    some = lbf.from_keys({"k": np.arange(41_500, 43_500)}, secret=REFERENCE)
+    assert (some.read_parquet(tmp_path).count(), some.metrics.rows_in) == (2000, 3000)
+
+
+@classic
+def test_spark_does_not_take_a_large_table_for_a_small_one(spark, conf, thirds, tmp_path):
+    pq.write_table(pa.table({"k": np.arange(100_000)}), tmp_path / "t.parquet")
+    conf({"spark.sql.autoBroadcastJoinThreshold": "100k"})
+    joined = thirds.read_parquet(tmp_path).join(spark.range(10**9).toDF("k"), "k")
+    assert "Broadcast" not in physical_plan(joined)
+
+
+@classic
+def test_a_classifier_that_needs_python_and_features(spark, tmp_path):
+    made = spark.range(4000).selectExpr("xxhash64(id) k", "if(id % 10 = 0, 90, 0) + id % 20 AS hint", "id")
+    probe = saved(made, tmp_path / "t")
+    build = probe.where("id % 10 = 0").select("k").localCheckpoint()
+    built = lbf.build(build, "k", probe=probe, features=["hint"], model=LogisticRegression(), secret=REFERENCE)
+    assert 400 <= assert_same(spark, built, tmp_path / "t", columns=["id"]) < 600
+
+
+def test_what_it_cannot_read_as_spark_does_is_refused_by_name(spark, conf, thirds, tmp_path):
+    def refused(name, message, **options):
+        with pytest.raises(Exception, match=message):
+            thirds.read_parquet(tmp_path / name, **options).collect()
+
+    saved(spark.sql("SELECT 3 k, INTERVAL 1 DAY AS span, 'x' s"), tmp_path / "odd")
+    refused("odd", "span is interval day.*use spark.read.parquet")
+    assert assert_same(spark, thirds, tmp_path / "odd", columns=["s"]) == 1
+    refused("odd", "has no column 'spam': did you mean 'span'", columns=["spam"])
+    refused("odd", "holds bigint and column 's' is string", on="s")
+    refused("nowhere", "Can't read .*nowhere")
+    conf({"spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY"})
+    saved(spark.sql("SELECT 3 k, array(DATE'1000-03-01') old"), tmp_path / "old")
+    refused("old", "old has a date before 1900")
+    (tmp_path / "mixed").mkdir()
+    for name, value in (("a", 1), ("b", "x")):
+        pq.write_table(pa.table({"k": [3], "v": [value]}), tmp_path / "mixed" / name)
+    refused("mixed", "stores v as string, and the table has int64")
+    planned = thirds.read_parquet(tmp_path / "mixed/a")
+    pq.write_table(pa.table({"k": [3, 6], "v": [1, 2]}), tmp_path / "mixed/a")
+    with pytest.raises(Exception, match="has changed since it was listed"):
+        planned.collect()
+    conf({"spark.sql.files.ignoreCorruptFiles": True})
+    refused("odd", "ignoreCorruptFiles is set")
+
+
+@classic
+@pytest.mark.parametrize(("day", "is_read"), [("2000-03-01", True), ("1000-03-01", False)])
+def test_the_join_job_uses_it_where_it_can(spark, conf, run, tmp_path, day, is_read):
+    conf({"spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY"})
+    probe = saved(spark.range(500).selectExpr("id k", f"DATE'{day}' AS day"), tmp_path / "probe")
+    build = saved(spark.range(0, 500, 50), tmp_path / "build")
+    flags = "--on id --probe-on k --engine pandas --force --output @out"
+    code, output = run(f"join --build @build --probe @probe {flags}")
+    assert (code, "workers read the probe's files" in output) == (0, is_read)
+    assert shown(spark.read.parquet(str(tmp_path / "out"))) == shown(probe.join(build, F.expr("k = id")))
