@@ -7,45 +7,38 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from common import DATA, digest, print_ratios, race, start_spark, table
-from pyspark.sql import SparkSession
+import star_schema
+from common import DATA, digest, print_ratios, race, start_spark
 
-SALES, DAYS, ITEMS = 18_000_000, 2500, 100_000
-BY_ITEM = "SELECT sales.* FROM sales JOIN items USING (item) WHERE lot < {}"
-SKIPPING = {"one month": "SELECT sales.* FROM sales JOIN calendar USING (day) WHERE month = 202103"}
-NOTHING_TO_SKIP = {
-    f"{count:,} scattered keys": BY_ITEM.format(count) for count in (10, 5000, ITEMS)
+BY_PART = "SELECT lineorder.* FROM lineorder JOIN part ON lo_partkey = p_partkey WHERE p_lot < {}"
+WORKLOADS = {
+    "month": {
+        "one month, all columns": "SELECT lineorder.* FROM lineorder JOIN calendar "
+        "ON lo_orderdate = d_datekey WHERE d_yearmonthnum = 199503"
+    },
+    "star": star_schema.QUERIES,
+    "nothing_to_skip": {
+        f"{count:,} scattered keys": BY_PART.format(count)
+        for count in (10, 400, 20_000, star_schema.PARTS)
+    },
 }
-
-
-def open_tables(spark: SparkSession, folder: Path) -> None:
-    sales = spark.range(SALES, numPartitions=8).selectExpr(
-        f"date_add(DATE'2018-01-01', int(id * {DAYS} / {SALES})) AS day",
-        f"pmod(xxhash64(id), {ITEMS}) AS item",
-        "concat('shop-', pmod(hash(id), 5000)) AS shop",
-        *(f"pmod(xxhash64(id, {n}), 1000000) AS measure{n}" for n in range(7)),
-    )
-    days = spark.range(DAYS).selectExpr("date_add(DATE'2018-01-01', int(id)) AS day")
-    calendar = days.selectExpr("day", "year(day) * 100 + month(day) AS month")
-    items = spark.range(ITEMS).selectExpr("id AS item", f"id * 61803 % {ITEMS} AS lot")
-    for name, frame in {"sales": sales, "calendar": calendar, "items": items}.items():
-        table(spark, folder / name, lambda frame=frame: frame)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--data", type=Path, default=DATA)
     args = parser.parse_args()
     spark = start_spark("8g")
     spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "10MB")
-    open_tables(spark, args.data / "broadcasts")
+    star_schema.open_tables(spark, args.data / "star")
 
-    def result(text: str) -> list:
-        return digest(spark.sql(text))
+    def result(name: str, text: str) -> list:
+        return spark.sql(text).collect() if name in star_schema.QUERIES else digest(spark.sql(text))
 
-    for queries in (SKIPPING, NOTHING_TO_SKIP):
-        print_ratios({n: race(spark, partial(result, q), args.rounds) for n, q in queries.items()})
+    for queries in map(WORKLOADS.get, args.workloads):
+        print_ratios({n: race(spark, partial(result, n, q), args.rounds) for n, q in queries.items()})
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ FIRES = {
 }
 
 
-def start_spark(memory: str, jar: str = "") -> SparkSession:
+def start_spark(memory: str, jar: str = "", settings: dict[str, str] | None = None) -> SparkSession:
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     spark = (
@@ -35,6 +35,7 @@ def start_spark(memory: str, jar: str = "") -> SparkSession:
         .config("spark.sql.autoBroadcastJoinThreshold", -1)
         .config("spark.driver.extraClassPath", jar)
         .config("spark.ui.showConsoleProgress", "false")
+        .config(map=settings or {})
         .getOrCreate()
     )
     spark.sparkContext.setLogLevel("ERROR")

@@ -72,7 +72,7 @@ class Race:
             self.spark.conf.unset(BLOOM + name)
         for name, value in settings.items():
             self.spark.conf.set(BLOOM + name, value)
-        if contender in ("jvm stored", "pandas ready"):
+        if contender in ("jvm stored", "jvm ready", "pandas ready", "read_parquet"):
             _ = self.stored
         if contender == "lookup UDF":
             _ = self.lookup
@@ -81,9 +81,13 @@ class Race:
         probe, build = self.work.probe, self.work.build
         if contender == "lookup UDF":
             return probe.where(self.lookup(self.work.probe_key)).join(build, self.on), 0
-        if contender == "pandas ready":
-            kept = self.stored.apply(probe, self.work.probe_key, engine="pandas")
+        if contender in ("jvm ready", "pandas ready"):
+            kept = self.stored.apply(probe, self.work.probe_key, engine=contender.split()[0])
             return kept.join(build, self.on), self.stored.nbytes
+        if contender == "read_parquet":
+            key = self.work.probe_key
+            kept = self.stored.read_parquet(self.work.probe_path, key)
+            return kept.join(build, kept[key] == build[self.work.build_key]), self.stored.nbytes
         if contender == "matches given":  # The floor for any filter: the answer, for free.
             matches = self.work.matches
             return matches.join(

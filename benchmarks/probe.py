@@ -1,4 +1,4 @@
-"""Nanoseconds per int64 key on one core: `contains` against rbloom, Java against Spark's Bloom.
+"""Nanoseconds per key on one core: `contains` against rbloom, Java against Spark's Bloom.
 
 One query in twenty is a member.
 """
@@ -12,15 +12,14 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pyspark
 import rbloom
 from common import print_table
 
 import lbf_spark as lbf
-from lbf_spark import jvm, secret
+from lbf_spark import secret
 from lbf_spark.spark.plugin import compiling
 
-QUERIES = 2_000_000
+QUERIES = 4096 * 500
 REFERENCE = "env:LBF_BENCHMARK_SECRET"
 
 
@@ -38,51 +37,51 @@ def in_python(built: lbf.Filter, keys: np.ndarray, queries: np.ndarray) -> list[
     return [statistics.median(times) / len(queries) * 1e9 for times in seconds]
 
 
-def in_java(built: lbf.Filter, keys: np.ndarray, queries: np.ndarray) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, name) for name in ("filter", "keys", "queries", "probe.jar")]
-        built.save(files[0])
-        keys.tofile(files[1])
-        queries.tofile(files[2])
-        files[3].write_bytes(jvm.jar_bytes())
-        classes = os.pathsep.join([str(files[3]), str(Path(pyspark.__path__[0], "jars", "*"))])
-        source = Path(__file__).with_name("ProbeBench.java")
-        command = ["java", "-Xmx4g", "-cp", classes, source, files[0], REFERENCE, *files[1:3]]
-        return [float(word) for word in subprocess.check_output(command).split()[:2]]
-
-
-def in_plugin(kind: str) -> list[str]:
+def in_java(kind: str, key: str, arrays: list[np.ndarray], built: lbf.Filter | None) -> list[float]:
     java, jars = compiling.installed_spark()
     classes = os.pathsep.join(map(str, [compiling.plugin_jar(java, jars), *jars]))
-    source = Path(__file__).with_name("PluginProbeBench.java")
-    ours, theirs, _ = map(
-        float, subprocess.check_output([java, "-cp", classes, source, kind]).split()
-    )
-    return [kind, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("keys", "queries", "filter")]
+        for array, file in zip(arrays, files, strict=False):
+            array.tofile(file)
+        if built:
+            built.save(files[2])
+        source = Path(__file__).with_name("ProbeBench.java")
+        command = [java, "-Xmx6g", "-cp", classes, source, kind, key, *files, REFERENCE]
+        return list(map(float, subprocess.check_output(command).split()))
+
+
+def measured(kind: str, key: str, count: int) -> list[str]:
+    random = np.random.default_rng(0)
+    limit = 20 * count if kind == "exact" else 2**62
+    keys, queries = (random.integers(0, limit, size) for size in (count, QUERIES))
+    negatives, built, python = None, None, ["", ""]
+    if kind == "tree":  # Keys that thin out, so that every query meets the model and a backup
+        keys, negatives = (2**62 * random.random(count) ** 12).astype(np.int64), queries[:300_000].copy()
+    if kind != "exact":  # There, one in twenty is a member as it is.
+        queries[::20] = random.choice(keys, QUERIES // 20)
+    if kind in ("built", "tree"):
+        given = keys if key == "long" else [f"{value:016x}" * 2 for value in keys.tolist()]
+        built = lbf.from_keys(given, negatives=negatives, secret=REFERENCE)
+        if key == "long" and count <= 1e7:
+            python = [f"{ns:.0f}" for ns in in_python(built, keys, queries)]
+    batches, rows, theirs = in_java("built" if built else kind, key, [keys, queries], built)
+    name = f"built, model: {built.report.model}" if built else f"in the query, {kind}"
+    figures = [f"{ns:.0f}" for ns in (batches, rows, theirs)]
+    return [name, f"{count:,} {key}", *figures, f"{batches / theirs:.2f}", *python]
 
 
 def main() -> None:
+    kinds = ["exact", "keyed", "built", "tree"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keys", type=float, nargs="+", default=[1e4, 1e6, 1e7, 1e8])
+    parser.add_argument("--keys", type=float, nargs="+", default=[1e6, 1e7])
+    parser.add_argument("--filters", nargs="+", choices=kinds, default=kinds)
     args = parser.parse_args()
     os.environ["LBF_BENCHMARK_SECRET"] = secret.generate()
-    header = ["in-query filter of 1M keys", "our probe", "Spark's BloomFilter", "ratio"]
-    print_table(header, [in_plugin("exact"), in_plugin("keyed")])
-    random, rows = np.random.default_rng(0), []
-    for count, learns in [*((int(count), False) for count in args.keys), (1_000_000, True)]:
-        keys, queries = (random.integers(0, 2**62, size) for size in (count, QUERIES))
-        negatives = None
-        if learns:  # Keys that thin out, so that every query meets the model and a backup.
-            keys, negatives = (
-                (2**62 * random.random(count) ** 12).astype(np.int64),
-                queries[:300_000].copy(),
-            )
-        queries[::20] = random.choice(keys, QUERIES // 20)
-        built = lbf.from_keys(keys, negatives=negatives, secret=REFERENCE)
-        python = in_python(built, keys, queries) if count <= 1e7 else []
-        figures = [f"{ns:.0f}" for ns in in_java(built, keys, queries) + python]
-        rows.append([f"{count:,}", built.report.model, *figures, *[""] * (4 - len(figures))])
-    print_table(["keys", "model", "Java probe", "Spark's BloomFilter", "contains", "rbloom"], rows)
+    cases = [(kind, "long", int(count)) for kind in args.filters for count in args.keys]
+    cases += [(kind, "text", int(args.keys[0])) for kind in args.filters if kind in ("keyed", "built")]
+    header = ["filter", "keys", "in batches", "by the row", "Spark's", "of Spark's", "contains", "rbloom"]
+    print_table(header, [measured(*case) for case in cases])
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import argparse
 import math
 import re
 import statistics
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,9 @@ from common import DATA, generated, print_table, race, start_spark
 from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
+
+sys.path.append(str(DATA.parent / "tests"))
+import comet
 
 CONTENDERS = ["spark", "tuned", "lbf"]
 
@@ -50,9 +54,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3, help="0 times the first run")
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--explain", action="store_true", help="print each query's filters")
+    parser.add_argument("--comet", default="", metavar="JAR", help="run every contender on Comet")
     args = parser.parse_args()
 
-    spark = start_spark("8g")
+    spark = start_spark("8g", args.comet, comet.SETTINGS if args.comet else {})
     spark.conf.set("spark.sql.autoBroadcastJoinThreshold", args.threshold)
     open_tables(spark, generated(args.data, args.suite, args.scale))
     texts, results = query_texts(args.suite), {}

@@ -19,6 +19,7 @@ class Workload:
     build_key: str
     contenders: tuple[str, ...]
     matches: DataFrame | None = None  # Exactly the probe's matching rows, found without a filter
+    probe_path: Path | None = None
 
 
 class Workloads:
@@ -42,11 +43,20 @@ class Workloads:
             "lbf.join",
             "jvm stored",
             "pandas",
+            "jvm ready",
             "pandas ready",
+            "read_parquet",
             "lookup UDF",
+            "matches given",
         )
-        build = self.orders.where(FOUR_MONTHS)
-        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders)
+        build, matches = self.orders.where(FOUR_MONTHS), self._marked().where("is_match")
+        path = self.folder / "lineitem"
+        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders, matches.drop("is_match"), path)
+
+    def _marked(self) -> DataFrame:
+        """lineitem, with a column that says which rows match."""
+        keys = self.orders.where(FOUR_MONTHS).select(F.col("o_orderkey").alias("l_orderkey"), F.lit(True).alias("is_match"))
+        return self._saved("lineitem-marked", lambda: self.lineitem.join(F.broadcast(keys), "l_orderkey", "left"))
 
     def ranges(self) -> Workload:
         """Three batches of orders. Spark would copy a predicate on the key itself to the probe."""
@@ -104,11 +114,11 @@ class Workloads:
         def as_text(frame: DataFrame, key: str) -> Callable[[], DataFrame]:
             return lambda: frame.withColumn(key, F.md5(F.col(key).cast("string")))
 
-        probe = self._saved("lineitem-text", as_text(self.lineitem, "l_orderkey"))
+        marked = self._saved("lineitem-marked-text", as_text(self._marked(), "l_orderkey"))
+        probe, matches = marked.drop("is_match"), marked.where("is_match").drop("is_match")
         build = self._saved("orders-text", as_text(self.orders, "o_orderkey")).where(FOUR_MONTHS)
-        return Workload(
-            probe, build, "l_orderkey", "o_orderkey", ("plain", "spark", "lbf.join", "pandas")
-        )
+        contenders = ("plain", "spark", "lbf.join", "pandas", "matches given")
+        return Workload(probe, build, "l_orderkey", "o_orderkey", contenders, matches)
 
     def all_match(self) -> Workload:
         build = self.orders.where("o_orderdate >= DATE'1992-02-01'")
@@ -116,10 +126,9 @@ class Workloads:
 
     def narrow(self) -> Workload:
         probe = self.lineitem.select("l_orderkey", "l_quantity", "l_extendedprice")
-        contenders = ("plain", "spark", "lbf.join", "pandas")
-        return Workload(
-            probe, self.orders.where(FOUR_MONTHS), "l_orderkey", "o_orderkey", contenders
-        )
+        contenders = ("plain", "spark", "lbf.join", "pandas", "matches given")
+        build, matches = self.orders.where(FOUR_MONTHS), self._marked().where("is_match")
+        return Workload(probe, build, "l_orderkey", "o_orderkey", contenders, matches.select(probe.columns))
 
 
 NAMES = ["scattered", "ranges", "dimension", "strings", "all_match", "narrow"]
