@@ -38,7 +38,9 @@ def main() -> None:
         return spark.sql(text).collect() if name in star_schema.QUERIES else digest(spark.sql(text))
 
     for queries in map(WORKLOADS.get, args.workloads):
-        print_ratios({n: race(spark, partial(result, n, q), args.rounds) for n, q in queries.items()})
+        print_ratios(
+            {n: race(spark, partial(result, n, q), args.rounds) for n, q in queries.items()}
+        )
 
 
 if __name__ == "__main__":

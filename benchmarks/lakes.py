@@ -1,7 +1,8 @@
 """Iceberg and Delta tables. Run `make test-formats41` once, and set PYTHONPATH=.venv/spark41.
 
-`upserts` merges 11,000 recent ids into 20M rows, against Spark, and against Spark with the ids' range
-added by hand. Each run starts from the same snapshot, and the tables afterwards must be equal.
+`upserts` merges 11,000 recent ids into 20M rows, against Spark, and against Spark with the ids'
+range added by hand. Each run starts from the same snapshot, and the tables afterwards must be
+equal.
 `files` joins a few keys to tables of 1,000 and 10,000 files.
 """
 

@@ -54,7 +54,9 @@ def structured(spark: SparkSession) -> Tables:
 def compare(spark: SparkSession, folder: Path, data: Tables, rounds: int) -> Iterator[list[str]]:
     name, keys, seen, probe = data
     # Spark filters only by a side that has a predicate.
-    build = table(spark, folder / "build", lambda: keys.withColumn("day", F.lit(1))).where("day = 1")
+    build = table(spark, folder / "build", lambda: keys.withColumn("day", F.lit(1))).where(
+        "day = 1"
+    )
     seen = table(spark, folder / "seen", lambda: seen)
     rows = table(spark, folder / "probe", lambda: probe.selectExpr("k", *PAYLOAD)).count()
     count, sizes, build_seconds = build.count(), {}, {}
@@ -76,25 +78,44 @@ def compare(spark: SparkSession, folder: Path, data: Tables, rounds: int) -> Ite
     for _ in range(rounds + 1):
         for contender, size in sizes.items():
             is_ours = contender in build_seconds
-            lbf.enable(spark, filters=folder / contender, force=True) if is_ours else lbf.disable(spark)
-            for setting, value in (FIRES | sized(count, 8 * size) | {"enabled": not is_ours}).items():
+            lbf.enable(spark, filters=folder / contender, force=True) if is_ours else lbf.disable(
+                spark
+            )
+            for setting, value in (
+                FIRES | sized(count, 8 * size) | {"enabled": not is_ours}
+            ).items():
                 spark.conf.set(BLOOM + setting, value)
             before, started = stages(spark), time.perf_counter()
             results.append(digest(joined := spark.sql(JOIN)))
             runs[contender].append(time.perf_counter() - started)
             ran = (stage for number, stage in stages(spark).items() if number not in before)
-            passed[contender] = next(s["shuffleWriteRecords"] for s in ran if s["inputRecords"] == rows)
-            if results[-1] != results[0] or (is_ours and lbf.explain(joined).filters[0].kind != "stored"):
+            passed[contender] = next(
+                s["shuffleWriteRecords"] for s in ran if s["inputRecords"] == rows
+            )
+            if results[-1] != results[0] or (
+                is_ours and lbf.explain(joined).filters[0].kind != "stored"
+            ):
                 raise SystemExit(f"{contender} gave another result, or was not used.")
     seconds = {contender: statistics.median(each[1:]) for contender, each in runs.items()}
     for contender, size in sizes.items():
         built = f"{build_seconds[contender]:.1f}" if contender in build_seconds else ""
-        yield [name, contender, f"{size / 1e3:,.0f}", f"{passed[contender]:,}", built, f"{seconds[contender]:.1f}"]
+        yield [
+            name,
+            contender,
+            f"{size / 1e3:,.0f}",
+            f"{passed[contender]:,}",
+            built,
+            f"{seconds[contender]:.1f}",
+        ]
 
     training = build_seconds["learned"] - build_seconds["unlearned, same rate"]
     sends = training * BYTES_A_SECOND / (sizes["unlearned, same rate"] - sizes["learned"])
     saved = seconds["unlearned, same size"] - seconds["learned"]
-    queries = f"after {math.ceil(training / saved)} queries" if saved > 0.05 * seconds["learned"] else "never"
+    queries = (
+        f"after {math.ceil(training / saved)} queries"
+        if saved > 0.05 * seconds["learned"]
+        else "never"
+    )
     print(f"{name}: learning takes {training:.1f} s more. At the same rate, {sends:,.0f} copies")
     print(f"sent to executors repay it. At the same size, it is repaid {queries}.", flush=True)
 

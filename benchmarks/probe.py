@@ -57,7 +57,10 @@ def measured(kind: str, key: str, count: int) -> list[str]:
     keys, queries = (random.integers(0, limit, size) for size in (count, QUERIES))
     negatives, built, python = None, None, ["", ""]
     if kind == "tree":  # Keys that thin out, so that every query meets the model and a backup
-        keys, negatives = (2**62 * random.random(count) ** 12).astype(np.int64), queries[:300_000].copy()
+        keys, negatives = (
+            (2**62 * random.random(count) ** 12).astype(np.int64),
+            queries[:300_000].copy(),
+        )
     if kind != "exact":  # There, one in twenty is a member as it is.
         queries[::20] = random.choice(keys, QUERIES // 20)
     if kind in ("built", "tree"):
@@ -79,8 +82,19 @@ def main() -> None:
     args = parser.parse_args()
     os.environ["LBF_BENCHMARK_SECRET"] = secret.generate()
     cases = [(kind, "long", int(count)) for kind in args.filters for count in args.keys]
-    cases += [(kind, "text", int(args.keys[0])) for kind in args.filters if kind in ("keyed", "built")]
-    header = ["filter", "keys", "in batches", "by the row", "Spark's", "of Spark's", "contains", "rbloom"]
+    cases += [
+        (kind, "text", int(args.keys[0])) for kind in args.filters if kind in ("keyed", "built")
+    ]
+    header = [
+        "filter",
+        "keys",
+        "in batches",
+        "by the row",
+        "Spark's",
+        "of Spark's",
+        "contains",
+        "rbloom",
+    ]
     print_table(header, [measured(*case) for case in cases])
 
 

@@ -92,7 +92,8 @@ _JOINS = {
 def _query(measure: str, joins: str, where: str, groups: str = "") -> str:
     tables = " ".join(["lineorder", *(_JOINS[letter] for letter in joins)])
     grouping = f"GROUP BY {groups} ORDER BY {groups}" if groups else ""
-    return f"SELECT {groups + ',' if groups else ''} sum({measure}) FROM {tables} WHERE {where} {grouping}"
+    columns = f"{groups + ',' if groups else ''} sum({measure})"
+    return f"SELECT {columns} FROM {tables} WHERE {where} {grouping}"
 
 
 def _discounts(when: str, discounts: str, quantities: str) -> str:

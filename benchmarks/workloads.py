@@ -51,12 +51,24 @@ class Workloads:
         )
         build, matches = self.orders.where(FOUR_MONTHS), self._marked().where("is_match")
         path = self.folder / "lineitem"
-        return Workload(self.lineitem, build, "l_orderkey", "o_orderkey", contenders, matches.drop("is_match"), path)
+        return Workload(
+            self.lineitem,
+            build,
+            "l_orderkey",
+            "o_orderkey",
+            contenders,
+            matches.drop("is_match"),
+            path,
+        )
 
     def _marked(self) -> DataFrame:
         """lineitem, with a column that says which rows match."""
-        keys = self.orders.where(FOUR_MONTHS).select(F.col("o_orderkey").alias("l_orderkey"), F.lit(True).alias("is_match"))
-        return self._saved("lineitem-marked", lambda: self.lineitem.join(F.broadcast(keys), "l_orderkey", "left"))
+        keys = self.orders.where(FOUR_MONTHS).select(
+            F.col("o_orderkey").alias("l_orderkey"), F.lit(True).alias("is_match")
+        )
+        return self._saved(
+            "lineitem-marked", lambda: self.lineitem.join(F.broadcast(keys), "l_orderkey", "left")
+        )
 
     def ranges(self) -> Workload:
         """Three batches of orders. Spark would copy a predicate on the key itself to the probe."""
@@ -128,7 +140,9 @@ class Workloads:
         probe = self.lineitem.select("l_orderkey", "l_quantity", "l_extendedprice")
         contenders = ("plain", "spark", "lbf.join", "pandas", "matches given")
         build, matches = self.orders.where(FOUR_MONTHS), self._marked().where("is_match")
-        return Workload(probe, build, "l_orderkey", "o_orderkey", contenders, matches.select(probe.columns))
+        return Workload(
+            probe, build, "l_orderkey", "o_orderkey", contenders, matches.select(probe.columns)
+        )
 
 
 NAMES = ["scattered", "ranges", "dimension", "strings", "all_match", "narrow"]

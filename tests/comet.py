@@ -1,4 +1,4 @@
-"""Apache DataFusion Comet's settings, for tests and benchmarks. Its jar must be on the class path."""
+"""DataFusion Comet's settings, for tests and benchmarks. Its jar must be on the class path."""
 
 SETTINGS = {
     "spark.plugins": "org.apache.spark.CometPlugin",

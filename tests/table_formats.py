@@ -44,7 +44,9 @@ def interrupted(keys, folder, action, meanwhile):
         return key
 
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(action, keys.coalesce(1).select(F.udf(held, "long")("id").alias("id")))
+        running = pool.submit(
+            action, keys.coalesce(1).select(F.udf(held, "long")("id").alias("id"))
+        )
         try:
             while not (started.exists() or running.done()):
                 time.sleep(0.05)

@@ -18,7 +18,9 @@ from lbf_spark.filter import disk
 
 def compare(
     *,
-    paths: Annotated[list[Path], Argument(help=".sql files, or folders of them.", metavar="SQL...")],
+    paths: Annotated[
+        list[Path], Argument(help=".sql files, or folders of them.", metavar="SQL...")
+    ],
     table: Annotated[
         list[str] | None, text("Make a file or folder a table; repeatable.", "NAME=PATH")
     ] = None,

@@ -43,7 +43,9 @@ class Source:
     def __init__(self, role: str, path: str, kind: str | None, options: Mapping[str, str]) -> None:
         self.role, self.path, self.format, self.options = role, path, kind, options
         self.is_text = False  # Known once it is read
-        self.plain_parquet: str | None = None  # Its pattern, if it is read with no option or new name
+        self.plain_parquet: str | None = (
+            None  # Its pattern, if it is read with no option or new name
+        )
         self._lowered = {name.lower(): value for name, value in options.items()}
 
     def check_early(self, conf: Mapping[str, str]) -> None:

@@ -147,7 +147,9 @@ def filtered_join(
         def written(left_path: str | None) -> tuple[JoinPlan, int]:
             plan = JoinPlan(replace(request, runs_at_once=True, left_path=left_path), count=True)
             with executor_errors():
-                return plan, outputs.write(keys.restored(plan.run(), how), output, kind, not exact_text)
+                return plan, outputs.write(
+                    keys.restored(plan.run(), how), output, kind, not exact_text
+                )
 
         try:
             plan, rows = written(sources[0].plain_parquet)

@@ -31,7 +31,7 @@ codecs.register_error("lbf-mark", lambda error: (_UNDECODED, error.end))
 
 
 class TextFile:
-    """`name` is the file as the user knows it, `copy` where its bytes are, and `flag` what names an encoding."""
+    """The user knows the file as `name`, and its bytes are at `copy`. `flag` names an encoding."""
 
     def __init__(self, name: str, copy: Path, encoding: str | None, flag: str) -> None:
         self.name, self._copy, self._flag = name, copy, flag

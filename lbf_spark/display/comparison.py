@@ -41,7 +41,10 @@ class Runs:
         return f"{self.seconds:.2f}" + (f" ({low:.2f}-{high:.2f})" if len(self.each) > 1 else "")
 
     def to_dict(self) -> dict[str, Any]:
-        return self.each[-1]._asdict() | {"seconds": self.seconds, "runs": [r.seconds for r in self.each]}
+        return self.each[-1]._asdict() | {
+            "seconds": self.seconds,
+            "runs": [r.seconds for r in self.each],
+        }
 
 
 @dataclass(frozen=True)
@@ -120,15 +123,26 @@ class Comparison:
     def summary(self) -> str:
         timed = [each for each in self.queries if each.ratio]
         if not timed:
-            return f"{sum(bool(each.filters) for each in self.queries)} of {len(self.queries)} would be filtered. None was timed."
+            filtered = sum(bool(each.filters) for each in self.queries)
+            return f"{filtered} of {len(self.queries)} would be filtered. None was timed."
         verdicts = [each.verdict for each in timed]
         mean = statistics.geometric_mean(each.ratio or 1 for each in timed)
         counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("faster", "tie", "slower"))
         equal = sum(each.result == "equal" for each in timed)
-        return f"{mean:.2f} of the time (geometric mean): {counts}. {equal} of {len(timed)} results are equal."
+        results = f"{equal} of {len(timed)} results are equal"
+        return f"{mean:.2f} of the time (geometric mean): {counts}. {results}."
 
     def table(self) -> list[list[str]]:
-        header = ["query", "seconds off", "seconds on", "time", "read", "shuffled", "filters", "result"]
+        header = [
+            "query",
+            "seconds off",
+            "seconds on",
+            "time",
+            "read",
+            "shuffled",
+            "filters",
+            "result",
+        ]
         is_timed = any(each.ratio for each in self.queries)
         return [header, *(each.cells() for each in self.queries)] if is_timed else []
 
@@ -138,7 +152,9 @@ class Comparison:
             if query.remark:
                 facts.append((query.name, query.remark))
             elif query.result == "planned" and query.explanation:
-                facts += [(query.name, f"{kind}: {text}") for kind, text in query.explanation.facts()]
+                facts += [
+                    (query.name, f"{kind}: {text}") for kind, text in query.explanation.facts()
+                ]
         return Card("lbf-spark comparison", facts, self.table(), table_title="")
 
     def __repr__(self) -> str:

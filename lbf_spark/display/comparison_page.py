@@ -12,11 +12,13 @@ _STYLE = """
 :root { color-scheme: light dark }
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse } .wide { overflow-x: auto; margin: 1em 0 }
-td, th { padding: .25em .7em; text-align: right; white-space: nowrap; border-bottom: 1px solid #8884 }
+td, th { padding: .25em .7em; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #8884 }
 td:first-child, th:first-child { text-align: left }
 pre { background: #8881; padding: 1em; overflow-x: auto }
 section { border-top: 1px solid #8886; margin-top: 2em } li, h2, p { overflow-wrap: anywhere }
-.chart { display: grid; grid-template-columns: fit-content(30%) 1fr; gap: .6em 1em; align-items: center }
+.chart { display: grid; grid-template-columns: fit-content(30%) 1fr;
+  gap: .6em 1em; align-items: center }
 .chart > a { overflow-wrap: anywhere } .bars { padding-right: 5em }
 .bar { height: 1.1em; margin: 2px 0; position: relative; font-size: 13px; line-height: 1.1 }
 .bar i { position: absolute; top: 45%; height: 2px; background: currentColor }
@@ -38,7 +40,11 @@ def page(comparison: Comparison) -> str:
 
 
 def _chart(queries: list[Compared]) -> str:
-    timed = [(at, each.name, each.off, each.on) for at, each in enumerate(queries) if each.off and each.on]
+    timed = [
+        (at, each.name, each.off, each.on)
+        for at, each in enumerate(queries)
+        if each.off and each.on
+    ]
     if not timed:
         return ""
     longest = max(runs.extremes[1] for *_, off, on in timed for runs in (off, on))
@@ -52,12 +58,14 @@ def _chart(queries: list[Compared]) -> str:
         )
 
     rows = "".join(
-        f'<a href="#query-{at}">{escape(name)}</a><div class="bars">{bar("off", off)}{bar("on", on)}</div>'
+        f'<a href="#query-{at}">{escape(name)}</a>'
+        f'<div class="bars">{bar("off", off)}{bar("on", on)}</div>'
         for at, name, off, on in timed
     )
     return (
         '<p>Median time with the plugin <span class="key off"></span> off and <span class="key on">'
-        f'</span> on. A line joins the fastest run and the slowest.</p><div class="chart">{rows}</div>'
+        f"</span> on. A line joins the fastest run and the slowest.</p>"
+        f'<div class="chart">{rows}</div>'
     )
 
 
@@ -74,7 +82,9 @@ def _section(at: int, query: Compared) -> str:
     if query.remark:
         parts.append(f"<p><b>{query.result}:</b> {escape(query.remark)}</p>")
     if query.explanation:
-        facts = (f"<li><b>{kind}:</b> {escape(text)}</li>" for kind, text in query.explanation.facts())
+        facts = (
+            f"<li><b>{kind}:</b> {escape(text)}</li>" for kind, text in query.explanation.facts()
+        )
         parts += [f'<div class="wide">{query.explanation.drawing()}</div>', "<ul>", *facts, "</ul>"]
     if query.text:
         parts.append(f"<details><summary>SQL</summary><pre>{escape(query.text)}</pre></details>")

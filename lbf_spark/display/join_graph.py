@@ -37,7 +37,9 @@ class _Node:
 
     @property
     def label(self) -> str:
-        return self.name if len(self.name) <= _LONGEST_NAME else self.name[: _LONGEST_NAME - 1] + "…"
+        return (
+            self.name if len(self.name) <= _LONGEST_NAME else self.name[: _LONGEST_NAME - 1] + "…"
+        )
 
     def reaches(self, other: _Node) -> bool:
         seen, pending = {self}, [self]
@@ -107,7 +109,9 @@ def _in_columns(nodes: list[_Node]) -> list[list[_Node]]:
             link.end.column = max(link.end.column, link.start.column + 1)
     for node in sorted(nodes, key=lambda each: -each.column):  # As near its targets as it can be
         node.column = min((link.end.column - 1 for link in node.after), default=node.column)
-    columns = [[n for n in nodes if n.column == at] for at in range(max(n.column for n in nodes) + 1)]
+    columns = [
+        [n for n in nodes if n.column == at] for at in range(max(n.column for n in nodes) + 1)
+    ]
     for link in links:
         lanes = [_Node("", column=at) for at in range(link.start.column + 1, link.end.column)]
         if lanes:
@@ -154,7 +158,8 @@ def _box(node: _Node) -> str:
         return ""
     return (
         f'<g><title>{escape(node.name)}</title><rect x="{node.left:.0f}" y="{node.top:.0f}" '
-        f'width="{node.right - node.left:.0f}" height="{node.height}" rx="5" fill="#8882" stroke="#888"/>'
+        f'width="{node.right - node.left:.0f}" height="{node.height}" rx="5" '
+        'fill="#8882" stroke="#888"/>'
         f'<text x="{(node.left + node.right) / 2:.0f}" y="{node.middle + 4:.0f}" '
         f'text-anchor="middle">{escape(node.label)}</text></g>'
     )

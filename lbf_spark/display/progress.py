@@ -48,10 +48,10 @@ def _ticker(name: str) -> Iterator[None]:
 
     def tick() -> None:
         while not done.wait(0.5):
-            bar.update()
+            clock.update()
 
     layout = "lbf-spark: {desc} [{elapsed}]"
-    with tqdm(desc=name, bar_format=layout, delay=_QUIET_SECONDS, leave=False, miniters=1) as bar:
+    with tqdm(desc=name, bar_format=layout, delay=_QUIET_SECONDS, leave=False, miniters=1) as clock:
         thread = threading.Thread(target=tick, daemon=True)
         thread.start()
         try:

@@ -51,7 +51,9 @@ class Structure:
         is_one_integer = len(routing.fields) == 1 and routing.keys[0].type in _INTEGER_TYPES
         if not is_one_integer or (self.reserve and self.reserve.keys):
             return None
-        has_keys = np.array([[bool(entry.backup) for entry in shard] for shard in self.entries]).any(0)
+        has_keys = np.array(
+            [any(e.backup for e in region) for region in zip(*self.entries, strict=True)]
+        )
         spans = [(each.low, each.high) for each in routing.exact.stretches]
         if len(terms) == 1 and isinstance(tree := terms[0], Steps):
             ends = [-(2**63), *tree.cuts.tolist(), 2**63 - 1]

@@ -5,7 +5,9 @@ pytestmark = pytest.mark.server
 
 
 def test_it_steps_aside_for_comet_and_is_still_right_when_forced(spark, enable, tmp_path):
-    facts = saved(spark.range(8000, numPartitions=8).selectExpr("id", "id % 7 v"), tmp_path / "facts")
+    facts = saved(
+        spark.range(8000, numPartitions=8).selectExpr("id", "id % 7 v"), tmp_path / "facts"
+    )
     keys = saved(spark.range(2000, 2100), tmp_path / "keys")
     for hint in ("merge", "broadcast"):
 

@@ -36,5 +36,6 @@ def test_no_name_or_share_overlaps_another_and_every_filter_points_right(seed):
         assert target in [
             name
             for name, rect in tables
-            if float(rect.get("x")) == x and 0 < y - float(rect.get("y")) < float(rect.get("height"))
+            if float(rect.get("x")) == x
+            and 0 < y - float(rect.get("y")) < float(rect.get("height"))
         ]

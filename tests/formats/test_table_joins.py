@@ -43,7 +43,9 @@ def test_every_type_skips_files_at_its_edges(spark, kind):
 @formats
 def test_deletes_and_time_travel(spark, kind):
     name = create(numbers(spark), kind, merges_on_read=True)
-    first = spark.sql(f"SELECT snapshot_id FROM {name}.snapshots").first()[0] if "ice" in kind else 0
+    first = (
+        spark.sql(f"SELECT snapshot_id FROM {name}.snapshots").first()[0] if "ice" in kind else 0
+    )
     spark.sql(f"DELETE FROM {name} WHERE id % 10 = 3")
     keys = spark.range(250, 260)
     assert skipped(spark, spark.table(name), keys) == 7
@@ -68,7 +70,9 @@ def test_a_name_that_passes_to_another_column(spark, kind, mapping):
 def test_iceberg_widens_a_column_and_changes_its_partitions(spark):
     name = create(numbers(spark), "iceberg")
     spark.sql(f"ALTER TABLE {name} ALTER COLUMN id TYPE long")
-    table = spark._jvm.org.apache.iceberg.spark.Spark3Util.loadIcebergTable(spark._jsparkSession, name)
+    table = spark._jvm.org.apache.iceberg.spark.Spark3Util.loadIcebergTable(
+        spark._jsparkSession, name
+    )
     table.updateSpec().addField("v").commit()
     spark.sql(f"INSERT INTO {name} VALUES (255, -1), (9000000000, -2)")
     assert skipped(spark, spark.table(name), spark.range(250, 260)) == 8

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.server
 tables = pytest.mark.parametrize("merges_on_read", [False, True])
 formats = pytest.mark.parametrize("kind", ["iceberg", "delta"])
 UPSERT = """MERGE INTO {} t USING changes s ON t.id = s.id
-    WHEN MATCHED THEN UPDATE SET v = -1 WHEN NOT MATCHED THEN INSERT (id, part, v) VALUES (s.id, 0, -2)"""
+    WHEN MATCHED THEN UPDATE SET v = -1
+    WHEN NOT MATCHED THEN INSERT (id, part, v) VALUES (s.id, 0, -2)"""
 CLAUSES = [
     ["MATCHED THEN UPDATE SET v = s.v", "MATCHED THEN DELETE", "MATCHED AND s.v > 3 THEN DELETE"],
     ["NOT MATCHED THEN INSERT *", "NOT MATCHED AND s.v > 3 THEN INSERT *"],

@@ -40,13 +40,23 @@ def cluster(tmp_path_factory):
             table.to_parquet(home / "tables" / name, index=False)
         hadoop(environment, "fs.FsShell", "-put", home / "tables", "/data")
         store = ["-provider", "jceks://hdfs/user/etl/lbf.jceks"]  # As in conf/yarn.conf
-        hadoop(environment, "security.alias.CredentialShell", "create", "lbf.secret", "-value", SECRET, *store)
+        hadoop(
+            environment,
+            "security.alias.CredentialShell",
+            "create",
+            "lbf.secret",
+            "-value",
+            SECRET,
+            *store,
+        )
         yield environment
 
 
 def hadoop(environment, tool, *arguments):
     classes = os.pathsep.join([environment["HADOOP_CONF_DIR"], f"{SPARK_JARS}/*"])
-    return succeed("java", QUICK_JVM, "-cp", classes, f"org.apache.hadoop.{tool}", *arguments).stdout
+    return succeed(
+        "java", QUICK_JVM, "-cp", classes, f"org.apache.hadoop.{tool}", *arguments
+    ).stdout
 
 
 def submit(environment, mode, *arguments):
@@ -59,9 +69,19 @@ def submit(environment, mode, *arguments):
         "spark.yarn.maxAppAttempts": 1,
         "spark.yarn.appMasterEnv.SPARK_LOCAL_IP": "127.0.0.1",
         "spark.executorEnv.SPARK_LOCAL_IP": "127.0.0.1",
-        **{f"spark.{part}.extraJavaOptions": QUICK_JVM for part in ("driver", "executor", "yarn.am")},
+        **{
+            f"spark.{part}.extraJavaOptions": QUICK_JVM
+            for part in ("driver", "executor", "yarn.am")
+        },
     }
-    flags = ["--master", "yarn", "--deploy-mode", mode, "--properties-file", ROOT / "conf/yarn.conf"]
+    flags = [
+        "--master",
+        "yarn",
+        "--deploy-mode",
+        mode,
+        "--properties-file",
+        ROOT / "conf/yarn.conf",
+    ]
     flags += [word for pair in settings.items() for word in ("--conf", "{}={}".format(*pair))]
     done = spark_submit(*flags, *arguments, env=environment)
     assert SECRET not in done.stdout + done.stderr
@@ -76,7 +96,10 @@ def test_both_jobs_the_udf_and_the_plugin(cluster, mode):
     submit(cluster, mode, ROOT / "jobs/filtered_join.py", *sides, *flags)
     submit(cluster, mode, Path(__file__).with_name("yarn_job.py"), f"/{mode}")
 
-    found, joined = (hadoop(cluster, "fs.FsShell", "-cat", f"/{mode}/{name}/part-*") for name in ("found", "joined"))
+    found, joined = (
+        hadoop(cluster, "fs.FsShell", "-cat", f"/{mode}/{name}/part-*")
+        for name in ("found", "joined")
+    )
     assert found == "udf 200, keyed 200 True, stored 200 True\n"
     rows = pd.read_json(io.StringIO(joined), lines=True).sort_values("visits")
     assert rows.to_dict("list") == PROBE.merge(BUILD).to_dict("list")

@@ -16,4 +16,6 @@ for options in ({}, {"filters": f"{folder}/filters"}):
     rows = len(joined.collect())
     (used,) = lbf.explain(joined).filters
     found.append(f"{used.kind} {rows} {used.kept < 300}")
-spark.createDataFrame([(", ".join(found),)], "found string").coalesce(1).write.text(f"{folder}/found")
+spark.createDataFrame([(", ".join(found),)], "found string").coalesce(1).write.text(
+    f"{folder}/found"
+)

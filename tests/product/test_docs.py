@@ -84,7 +84,9 @@ def test_a_page_s_code_runs(spark, conf, page, capsys, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_every_block_has_a_known_language_and_every_link_leads_somewhere(page):
     assert {language for language, _ in blocks(page)} <= CODE | {"text", "mermaid"}
-    for file, _, anchor in (link.partition("#") for link in re.findall(r"\]\((\S+?)\)", page.read_text())):
+    for file, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\((\S+?)\)", page.read_text())
+    ):
         target = page.parent / file if file else page
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []

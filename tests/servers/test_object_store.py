@@ -51,7 +51,9 @@ def test_a_filter_folder(spark, run, tmp_path):
 @pytest.mark.skipif(MODE == "connect", reason="The server's workers lack the store's address.")
 def test_read_parquet_where_spark_has_no_connector(spark, store, tmp_path):
     folder = tmp_path / "t"
-    spark.range(90).selectExpr("id", "id % 3 AS part").write.partitionBy("part").parquet(str(folder))
+    spark.range(90).selectExpr("id", "id % 3 AS part").write.partitionBy("part").parquet(
+        str(folder)
+    )
     for file in filter(Path.is_file, folder.rglob("*")):
         store.upload_file(file, "lake", f"t/{file.relative_to(folder)}")
     ids = lbf.from_keys({"id": range(10, 20)}, secret=REFERENCE)

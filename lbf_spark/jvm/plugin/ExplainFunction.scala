@@ -13,11 +13,13 @@ object ExplainFunction extends (Seq[Expression] => Expression) {
   val info = new ExpressionInfo(getClass.getName, name.funcName)
 
   override def apply(arguments: Seq[Expression]): Expression = arguments match {
-    case Seq(text) if text.foldable && text.dataType.isInstanceOf[StringType] && text.eval() != null =>
+    case Seq(text)
+        if text.foldable && text.dataType.isInstanceOf[StringType] && text.eval() != null =>
       val session = SparkSession.active
       // Only a query: Spark carries out some other statements while it analyses them.
       val query = session.sessionState.sqlParser.parseQuery(text.eval().toString)
       Literal(Report.text(Plugin.report(session, session.sessionState.executePlan(query).analyzed)))
-    case _ => throw new IllegalArgumentException("lbf_explain takes the text of one query, in quotes.")
+    case _ =>
+      throw new IllegalArgumentException("lbf_explain takes the text of one query, in quotes.")
   }
 }

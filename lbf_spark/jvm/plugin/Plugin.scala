@@ -32,7 +32,10 @@ class Plugin {
     val rules = analyzer.extendedResolutionRules
     if (!rules.exists(_.isInstanceOf[ResolveRequests])) {
       Reflection.set(analyzer, "extendedResolutionRules", rules :+ ResolveRequests(session))
-      session.sessionState.functionRegistry.createOrReplaceTempFunction(ExplainFunction.name.funcName, ExplainFunction, "scala_udf")
+      session.sessionState.functionRegistry.createOrReplaceTempFunction(
+        ExplainFunction.name.funcName,
+        ExplainFunction,
+        "scala_udf")
     }
   }
 
@@ -50,6 +53,10 @@ class Plugin {
 private object Plugin {
   def report(session: SparkSession, analyzed: LogicalPlan): JsonNode = {
     val settings = new Settings(session.sessionState.conf)
-    Report.of(session, analyzed, settings.enabled, settings.misspellings ++ Hints.warnings(analyzed))
+    Report.of(
+      session,
+      analyzed,
+      settings.enabled,
+      settings.misspellings ++ Hints.warnings(analyzed))
   }
 }

@@ -1,4 +1,4 @@
-"""A few numbers that stand for a query's rows, so that two results compare with neither collected."""
+"""A few numbers that stand for a query's rows, so that results compare without collecting."""
 
 from __future__ import annotations
 
@@ -33,7 +33,9 @@ class Digest:
         weight = 1 + F.pmod("hash", F.lit(1 << 20)) / (1 << 20)
         finite = [F.when(_special(f).isNull(), F.col(f.name) * weight) for f in inexact]
         sums = (F.sum(term) for each in finite for term in (each, F.abs(each)))
-        rows, hashed, *totals = frame.agg(F.count("*"), F.sum(F.col("hash").cast("decimal(38,0)")), *sums).collect()[0]
+        rows, hashed, *totals = frame.agg(
+            F.count("*"), F.sum(F.col("hash").cast("decimal(38,0)")), *sums
+        ).collect()[0]
         floats = [
             (total or 0, (size or 0) * _TOLERANCE[field.dataType.typeName()])
             for field, total, size in zip(inexact, totals[::2], totals[1::2], strict=True)

@@ -76,7 +76,11 @@ class _Trial:
             for is_on in (False, True) if number % 2 == 0 else (True, False):
                 runs[is_on].append(self._timed(is_on))
                 self._advance()
-        off, on, explanation = Runs(runs[False]), Runs(runs[True]), explaining.explain(self._frame(True))
+        off, on, explanation = (
+            Runs(runs[False]),
+            Runs(runs[True]),
+            explaining.explain(self._frame(True)),
+        )
         return Compared(self._query.name, self._query.text, result, "", rows, off, on, explanation)
 
     def _warm_up(self) -> tuple[str, int]:

@@ -33,14 +33,18 @@ class Pruning:
             candidate.side = BuildSide(candidate.side.frame.localCheckpoint(), candidate.side.plain)
         self.deployment, wires = self._reused() or self._built(count)
         with progress.step("ship"):
-            self.engine = self.deployment.engine(request.spec.plain.sparkSession, request.wanted_engine)
+            self.engine = self.deployment.engine(
+                request.spec.plain.sparkSession, request.wanted_engine
+            )
         read = self._read_by_workers()
         self.reads_files = read is not None
         self.probe = self._filtered(wires) if read is None else read
 
     def _read_by_workers(self) -> DataFrame | None:
         request, roles = self._request, self._candidate.roles
-        if not (request.reads_files(roles.side) and self._candidate.is_fixed) or any(roles.null_safe):
+        if not (request.reads_files(roles.side) and self._candidate.is_fixed) or any(
+            roles.null_safe
+        ):
             return None
         try:
             table = listing.listed_by_spark(roles.probe, str(request.left_path))
@@ -51,7 +55,11 @@ class Pruning:
         return read
 
     def _filtered(self, wires: list[Column]) -> DataFrame:
-        candidate, roles, probe = self._candidate, self._candidate.roles, self._candidate.roles.probe
+        candidate, roles, probe = (
+            self._candidate,
+            self._candidate.roles,
+            self._candidate.roles.probe,
+        )
         # Pushed below a watermark, a predicate would change which rows count as late.
         if candidate.is_fixed and not probe.isStreaming:
             with self._progress.step("ranges"):

@@ -86,7 +86,11 @@ class JoinSpec:
     def checked_join(self, side: str, probe: DataFrame, is_reread: bool) -> DataFrame:
         """The join with one side filtered, if Spark reads its condition as it read it before."""
         left, right = (self.frames | {side: probe}).values()
-        on = _pairs(left, right, self._given) if is_reread and isinstance(self._given, dict) else self.on
+        on = (
+            _pairs(left, right, self._given)
+            if is_reread and isinstance(self._given, dict)
+            else self.on
+        )
         try:
             joined = left.join(right, on, self.how)
             is_same = joined.schema == self.schema

@@ -63,7 +63,9 @@ def listed_by_spark(frame: DataFrame, path: str) -> Table:
         F.unix_millis("modificationTime").alias("time"),
         *([F.struct(*values).alias("partition")] if values else []),
     )
-    return Table(path, frame, session.to_arrow(listed) or pa.table({"size": pa.array([], pa.int64())}))
+    return Table(
+        path, frame, session.to_arrow(listed) or pa.table({"size": pa.array([], pa.int64())})
+    )
 
 
 def listed_by_pyarrow(spark: SparkSession, path: str) -> Table:
@@ -73,7 +75,9 @@ def listed_by_pyarrow(spark: SparkSession, path: str) -> Table:
     with disk.explained("list", path):
         system, root = disk.file_system(path)
         top = system.get_file_info(root)
-        found = [top] if top.is_file else system.get_file_info(fs.FileSelector(root, recursive=True))
+        found = (
+            [top] if top.is_file else system.get_file_info(fs.FileSelector(root, recursive=True))
+        )
         below = {each.path.removeprefix(root): each for each in found if each.is_file and each.size}
         names = sorted(name for name in below if not any(map(_is_hidden, name.split("/"))))
         if not names:
@@ -81,7 +85,9 @@ def listed_by_pyarrow(spark: SparkSession, path: str) -> Table:
         stored = _schema_of(spark, pq.ParquetFile(below[names[0]].path, filesystem=system))
     place, mark, query = path.partition("?")
     files = {
-        "path": [f"{place.rstrip('/')}/{name.lstrip('/')}".rstrip("/") + mark + query for name in names],
+        "path": [
+            f"{place.rstrip('/')}/{name.lstrip('/')}".rstrip("/") + mark + query for name in names
+        ],
         "size": [below[name].size for name in names],
         "time": [below[name].mtime_ns // 1_000_000 for name in names],
     }
@@ -95,7 +101,11 @@ def listed_by_pyarrow(spark: SparkSession, path: str) -> Table:
 
 
 def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
+    return (
+        name.startswith(".")
+        or (name.startswith("_") and "=" not in name)
+        or name.endswith("._COPYING_")
+    )
 
 
 def _schema_of(spark: SparkSession, file: pq.ParquetFile) -> StructType:

@@ -47,7 +47,11 @@ def read(deployment: Deployment, table: Table, on: Any, wanted: Any = None) -> D
             raise conversion.refusal(f"the filter holds {field.type}, and {key.name} is {key.type}")
 
     tested = _fields(table, key_names + [feature.name for feature in routing.features])
-    shown = table.frame.schema if wanted is None else _fields(table, columns.names_of(wanted, "columns"))
+    shown = (
+        table.frame.schema
+        if wanted is None
+        else _fields(table, columns.names_of(wanted, "columns"))
+    )
     conversion.require_known_types([*tested, *shown])
     reader = Reader(
         deployment.engine(spark, "pandas").shipment,
@@ -66,7 +70,9 @@ def _fields(table: Table, names: Sequence[str]) -> StructType:
     for name in names:
         columns.find(table.frame, name, table.path)
         fields = table.frame.schema.fields
-        same = [f for f in fields if f.name == name] or [f for f in fields if f.name.lower() == name.lower()]
+        same = [f for f in fields if f.name == name] or [
+            f for f in fields if f.name.lower() == name.lower()
+        ]
         if not same:
             raise LbfError(f"read_parquet takes whole columns, and {name!r} is part of one.")
         found.append(same[0])

@@ -39,7 +39,9 @@ class Reader:
     tasks: list[list[Piece]]
 
     def read(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for piece in (each for b in batches for task in b[0].to_pylist() for each in self.tasks[task]):
+        for piece in (
+            each for b in batches for task in b[0].to_pylist() for each in self.tasks[task]
+        ):
             listed = self.files.slice(piece.file, 1)
             path = listed["path"][0].as_py()
             try:
@@ -51,9 +53,15 @@ class Reader:
 
     def _passing(self, file: _File, piece: Piece) -> Iterator[pa.RecordBatch]:
         count, spans = file.metadata.num_row_groups, self.shipment.open().spans
-        for group in range(count * piece.part // piece.parts, count * (piece.part + 1) // piece.parts):
+        for group in range(
+            count * piece.part // piece.parts, count * (piece.part + 1) // piece.parts
+        ):
             bounds = None if spans is None else file.bounds(group, self.tested[0])
-            if spans is not None and bounds and not np.any((spans[:, 0] <= bounds[1]) & (spans[:, 1] >= bounds[0])):
+            if (
+                spans is not None
+                and bounds
+                and not np.any((spans[:, 0] <= bounds[1]) & (spans[:, 1] >= bounds[0]))
+            ):
                 continue
             for batch in file.batches(group):
                 found = self.shipment.test_raw(file.column(batch, field) for field in self.tested)
@@ -98,7 +106,9 @@ class _File:
         whole = self.metadata.row_group(group)
         rows = _BATCH_BYTES * whole.num_rows // max(1, whole.total_byte_size)
         names = list({*self._stored.values()})
-        yield from self._file.iter_batches(min(max(rows, 1), _MOST_BATCH_ROWS), [group], names, False)
+        yield from self._file.iter_batches(
+            min(max(rows, 1), _MOST_BATCH_ROWS), [group], names, False
+        )
 
     def column(self, batch: pa.RecordBatch, field: pa.Field, rows: int | None = None) -> pa.Array:
         rows = len(batch) if rows is None else rows

@@ -87,7 +87,11 @@ def test_a_digest_tells_results_apart_but_not_their_order_or_rounding(spark):
 
     first = digest("(1, NULL, 0.3D), (2, 2, 7D), (3, 3, double('NaN'))")
     assert first.matches(digest("(3, 3, double('NaN')), (2, 2, 7D), (1, NULL, 0.1D + 0.2D)"))
-    for other in ("(1, 1, 0.3D), (2, 2, 7D)", "(1, NULL, 7D), (2, 2, 0.3D)", "(1, NULL, 0.3001D), (2, 2, 7D)"):
+    for other in (
+        "(1, 1, 0.3D), (2, 2, 7D)",
+        "(1, NULL, 7D), (2, 2, 0.3D)",
+        "(1, NULL, 0.3001D), (2, 2, 7D)",
+    ):
         assert not first.matches(digest(other + ", (3, 3, double('NaN'))"))
 
 
@@ -143,7 +147,9 @@ def test_the_command_reads_files_as_people_save_them(spark, run, tmp_path):
     saved(spark.range(500), tmp_path / "facts")
     (tmp_path / "few.csv").write_text("id\n1\n2\n")
     (tmp_path / "sql").mkdir()
-    text = "SELECT /*+ LBF(few) */ '</pre><script>é' FROM facts JOIN few ON string(facts.id) = few.id"
+    text = (
+        "SELECT /*+ LBF(few) */ '</pre><script>é' FROM facts JOIN few ON string(facts.id) = few.id"
+    )
     (tmp_path / "sql/<img>.sql").write_text(f"-- one;\r\n{text};\r\nSELECT 2;\r\n", "utf-8-sig")
     (tmp_path / "sql/wide.SQL").write_text("SELECT 'é'", "utf-16")
     command = f"compare @sql --table facts={tmp_path}/facts --table few={tmp_path}/few.csv"

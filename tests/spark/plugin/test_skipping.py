@@ -207,7 +207,10 @@ def test_each_page_is_held_against_every_key(spark, tmp_path, kind, hint):
     keyed(spark.range(40_000, numPartitions=2), kind).write.options(**pages).parquet(
         str(tmp_path / "t")
     )
-    table, build = spark.read.parquet(str(tmp_path / "t")), keyed(spark.range(50, 40_000, 800), kind)
+    table, build = (
+        spark.read.parquet(str(tmp_path / "t")),
+        keyed(spark.range(50, 40_000, 800), kind),
+    )
     (used,) = checked_query(spark, lambda: table.join(build.hint(hint), table.columns)).filters
     assert (used.tested <= 5000, used.kept >= 50) == (True, True)
     assert used.bytes_skipped > 0.6 * used.bytes_before_skipping
@@ -221,14 +224,19 @@ def test_orc_skips_row_groups_between_more_than_eight_ranges(spark, tmp_path, ki
         "orc.row.index.stride", 1000
     ).orc(str(tmp_path / "t"))
     table, build = spark.read.orc(str(tmp_path / "t")), spark.range(100_000).where("id % 5000 < 3")
-    (used,) = checked_query(spark, lambda: table.join(keyed(build, kind).localCheckpoint(), "k0", "right")).filters
+    (used,) = checked_query(
+        spark, lambda: table.join(keyed(build, kind).localCheckpoint(), "k0", "right")
+    ).filters
     assert used.tested == 20_000
 
 
 @pytest.mark.parametrize("has_bloom", [False, True])
 def test_a_few_keys_are_looked_up_in_dictionaries_and_bloom_filters(spark, tmp_path, has_bloom):
     """Each file has keys from end to end, so their statistics rule nothing out."""
-    options = {"parquet.bloom.filter.enabled": has_bloom, "parquet.enable.dictionary": not has_bloom}
+    options = {
+        "parquet.bloom.filter.enabled": has_bloom,
+        "parquet.enable.dictionary": not has_bloom,
+    }
     spread = spark.range(8000, numPartitions=8).selectExpr("id % 100 * 8 + id div 1000 AS k")
     spread.write.options(**options).parquet(str(tmp_path / "t"))
     keys = column(spark, "long", ["83", "403"])
@@ -249,7 +257,9 @@ def test_two_dimensions_narrow_a_wide_table_with_no_job_of_their_own(
 ):
     conf({"spark.sql.adaptive.enabled": is_adaptive})
     wide = [f"id + {n} AS c{n}" for n in range(110)]
-    facts = spark.range(1600, numPartitions=16).selectExpr("id div 400 a", "id div 100 % 4 b", *wide)
+    facts = spark.range(1600, numPartitions=16).selectExpr(
+        "id div 400 a", "id div 100 % 4 b", *wide
+    )
     table = saved(facts, tmp_path / "t")
 
     def run():
@@ -262,7 +272,9 @@ def test_two_dimensions_narrow_a_wide_table_with_no_job_of_their_own(
     enable(force=True)
     joined, *filtered = run()
     assert tuple(filtered) == plain[1:]
-    assert {each.files_skipped for each in lbf.explain(joined).filters if each.target == "t"} == {15}
+    assert {each.files_skipped for each in lbf.explain(joined).filters if each.target == "t"} == {
+        15
+    }
     assert last_metrics(spark)["files skipped"] == "15"
 
 

@@ -45,7 +45,8 @@ def assert_same(spark, built, path, on=None, columns=None):
     ours = built.read_parquet(path, on, columns=columns, spark=spark)
     theirs = built.apply(spark.read.parquet(str(path)), on).select(columns or "*")
     assert ours.schema == theirs.schema
-    assert (found := shown(ours)) == shown(theirs)
+    found = shown(ours)
+    assert found == shown(theirs)
     return found.total()
 
 
@@ -54,7 +55,12 @@ def assert_same(spark, built, path, on=None, columns=None):
 )
 def test_every_type_in_partition_folders(spark, conf, thirds, tmp_path, times):
     conf({"spark.sql.parquet.outputTimestampType": times})
-    conf({f"spark.sql.parquet.{kind}RebaseModeInWrite": "CORRECTED" for kind in ("datetime", "int96")})
+    conf(
+        {
+            f"spark.sql.parquet.{kind}RebaseModeInWrite": "CORRECTED"
+            for kind in ("datetime", "int96")
+        }
+    )
     conf({"spark.sql.session.timeZone": "Asia/Kolkata"})
     folder = tmp_path / "a b%20"
     spark.range(200).selectExpr(*COLUMNS).write.partitionBy("land", "batch").parquet(str(folder))
@@ -83,7 +89,10 @@ def test_files_that_pyarrow_wrote_with_columns_that_differ(spark, conf, thirds, 
     }
     pq.write_table(pa.table(columns), tmp_path / "a.parquet")
     assert assert_same(spark, thirds, tmp_path / "a.parquet") == 2
-    assert listing.listed_by_pyarrow(spark, str(tmp_path)).frame.schema == spark.read.parquet(str(tmp_path)).schema
+    assert (
+        listing.listed_by_pyarrow(spark, str(tmp_path)).frame.schema
+        == spark.read.parquet(str(tmp_path)).schema
+    )
     pq.write_table(pa.table({"K": pa.array([9], pa.uint32())}), tmp_path / "b.parquet")
     assert assert_same(spark, thirds, tmp_path) == 3
 
@@ -109,10 +118,14 @@ def test_spark_does_not_take_a_large_table_for_a_small_one(spark, conf, thirds, 
 
 @classic
 def test_a_classifier_that_needs_python_and_features(spark, tmp_path):
-    made = spark.range(4000).selectExpr("xxhash64(id) k", "if(id % 10 = 0, 90, 0) + id % 20 AS hint", "id")
+    made = spark.range(4000).selectExpr(
+        "xxhash64(id) k", "if(id % 10 = 0, 90, 0) + id % 20 AS hint", "id"
+    )
     probe = saved(made, tmp_path / "t")
     build = probe.where("id % 10 = 0").select("k").localCheckpoint()
-    built = lbf.build(build, "k", probe=probe, features=["hint"], model=LogisticRegression(), secret=REFERENCE)
+    built = lbf.build(
+        build, "k", probe=probe, features=["hint"], model=LogisticRegression(), secret=REFERENCE
+    )
     assert 400 <= assert_same(spark, built, tmp_path / "t", columns=["id"]) < 600
 
 
@@ -151,4 +164,6 @@ def test_the_join_job_uses_it_where_it_can(spark, conf, run, tmp_path, day, is_r
     flags = "--on id --probe-on k --engine pandas --force --output @out"
     code, output = run(f"join --build @build --probe @probe {flags}")
     assert (code, "workers read the probe's files" in output) == (0, is_read)
-    assert shown(spark.read.parquet(str(tmp_path / "out"))) == shown(probe.join(build, F.expr("k = id")))
+    assert shown(spark.read.parquet(str(tmp_path / "out"))) == shown(
+        probe.join(build, F.expr("k = id"))
+    )

@@ -16,13 +16,15 @@ final class Collectors(@transient val gathering: Gathering) extends KeyTests {
   private val run = UUID.randomUUID.toString
   gathering.sourceStarts()
 
-  override protected def open(task: TaskContext): KeyTest = new Collector(address, run, building, task)
+  override protected def open(task: TaskContext): KeyTest =
+    new Collector(address, run, building, task)
 }
 
 /**
  * A task's side of a `Gathering`: it passes every row, and sends on its key or its key's digest.
  */
-private final class Collector(driver: Address, run: String, building: Building, task: TaskContext) extends KeyTest {
+private final class Collector(driver: Address, run: String, building: Building, task: TaskContext)
+    extends KeyTest {
   import Collector._
 
   private val digester = if (building.isInteger) null else new NotingDigester(building)
@@ -97,10 +99,13 @@ private final class Collector(driver: Address, run: String, building: Building, 
 }
 
 /** Also notes the values of the columns that a scan can skip by. */
-private final class NotingDigester(building: Building) extends KeyDigester(building.kinds, building.ticket.redeem()) {
-  private val values = Array.tabulate(building.kinds.length)(at => if (building.skipping(at)) new Values else null)
+private final class NotingDigester(building: Building)
+    extends KeyDigester(building.kinds, building.ticket.redeem()) {
+  private val values =
+    Array.tabulate(building.kinds.length)(at => if (building.skipping(at)) new Values else null)
 
-  def summaries: Map[Int, Values.Summary] = building.skipping.map(at => at -> values(at).summary).toMap
+  def summaries: Map[Int, Values.Summary] =
+    building.skipping.map(at => at -> values(at).summary).toMap
 
   override def accept(value: Long): Unit = {
     if (values(column) != null) values(column).add(value)
@@ -108,7 +113,8 @@ private final class NotingDigester(building: Building) extends KeyDigester(build
   }
 
   override def accept(value: AnyRef): Unit = {
-    if (values(column) != null) values(column).add(Values.of(value, Keys.scaleOf(building.kinds(column))))
+    if (values(column) != null)
+      values(column).add(Values.of(value, Keys.scaleOf(building.kinds(column))))
     super.accept(value)
   }
 }

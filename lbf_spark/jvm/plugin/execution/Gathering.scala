@@ -31,7 +31,11 @@ case class Patience(cores: Int, keys: Long, nanos: Long)
  * Past `mostOnDriver` keys, tasks only count theirs, and the filter is made from the shuffle. Past
  * `mostWorthwhile` there is none. Once `patience` runs out, probes start, and get a `LateFilter`.
  */
-final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile: Long, patience: Option[Patience])
+final class Gathering(
+    val building: Building,
+    mostOnDriver: Long,
+    mostWorthwhile: Long,
+    patience: Option[Patience])
     extends Supply
     with Desk {
   import Gathering._
@@ -82,7 +86,8 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
   }
 
   private def noted(summaries: Map[Int, Values.Summary]): String = {
-    if (result.isEmpty) for ((at, summary) <- summaries) values.getOrElseUpdate(at, new Values).merge(summary)
+    if (result.isEmpty)
+      for ((at, summary) <- summaries) values.getOrElseUpdate(at, new Values).merge(summary)
     val areHeld = result.toSeq.flatMap(_.domains).forall { case (at, domain) =>
       Values.spansOf(summaries(at)).forall(domain.holds)
     }
@@ -134,10 +139,12 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
 
   private def withoutAJob(context: SparkContext): Option[Outcome] = synchronized {
     if (result.nonEmpty) result
-    else if (!isComplete && isLate) Some(Outcome(Late, Some(new LateFilter(() => ifReady(context)))))
+    else if (!isComplete && isLate)
+      Some(Outcome(Late, Some(new LateFilter(() => ifReady(context)))))
     else if (!isComplete)
       Some(Outcome.passesAll("its source was empty, or Spark did not run it first"))
-    else if (areAllOnDriver) Some(settle(withDomains(context, building.onDriver(context, chunks.toArray))))
+    else if (areAllOnDriver)
+      Some(settle(withDomains(context, building.onDriver(context, chunks.toArray))))
     else if (shuffle.isEmpty)
       Some(settle(Outcome.passesAll("its broadcast has more keys than the driver has room for")))
     else if (!isWrittenOnce) Some(settle(Rewritten))
@@ -151,7 +158,11 @@ final class Gathering(val building: Building, mostOnDriver: Long, mostWorthwhile
   }
 
   private def withDomains(context: SparkContext, outcome: Outcome): Outcome =
-    if (outcome.filter.isEmpty) outcome else outcome.copy(domains = outcome.domains ++ values.map { case (at, all) => at -> all.toDomain(context) })
+    if (outcome.filter.isEmpty) outcome
+    else
+      outcome.copy(domains = outcome.domains ++ values.map { case (at, all) =>
+        at -> all.toDomain(context)
+      })
 }
 
 object Gathering {

@@ -23,8 +23,11 @@ object Planning extends SparkStrategy {
       releaseProbes(query)
       Nil
     case probe: Probe =>
-      val probing = Probing(probe.supply, probe.effort)(probe.keys.map(_.dataType).toArray, probe.label)
-      if (isOnScan(probe)) Seq(ProbePlanning.onScan(probe, probing, planned(probe.child, probe.isShuffled), gate(probe)))
+      val probing =
+        Probing(probe.supply, probe.effort)(probe.keys.map(_.dataType).toArray, probe.label)
+      if (isOnScan(probe))
+        Seq(
+          ProbePlanning.onScan(probe, probing, planned(probe.child, probe.isShuffled), gate(probe)))
       else Seq(ProbeExec(probe.keys, probing, None, planLater(probe.child), gate(probe)))
     case gather: Gather => Seq(gathered(gather))
     case check: Check =>
@@ -63,13 +66,13 @@ object Planning extends SparkStrategy {
    */
   private def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
     SparkSession.active.sessionState.planner.plan(scan).next().transform {
-      case files: FileSourceScanExec if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
+      case files: FileSourceScanExec
+          if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
         files.copy(disableBucketedScan = true)
     }
 
   private def gate(probe: Probe): Option[SparkPlan] = Some(probe.supply).collect {
-    case gathering: Gathering
-        if probe.waits && !gathering.release.isCompleted =>
+    case gathering: Gathering if probe.waits && !gathering.release.isCompleted =>
       val gate = GateExec(gathering)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
       gate

@@ -27,7 +27,8 @@ case class ProbeExec(
   override def output: Seq[Attribute] = child.output.filterNot(isVerdict)
   override def nodeName: String = "LbfProbe"
   override def argString(maxFields: Int): String = Option(probing.label).fold("")(_.text(keys))
-  override lazy val metrics: Map[String, SQLMetric] = Map("tested" -> probing.tested, "kept" -> probing.kept)
+  override lazy val metrics: Map[String, SQLMetric] =
+    Map("tested" -> probing.tested, "kept" -> probing.kept)
 
   override protected def withNewChildrenInternal(plans: IndexedSeq[SparkPlan]): SparkPlan =
     copy(child = plans.head, gate = plans.lift(1))
@@ -55,6 +56,8 @@ case class ProbeExec(
     if (verdict.isEmpty) super.doExecute()
     else {
       val (at, kept, all) = (child.output.indexWhere(isVerdict), output, child.output)
-      child.execute().mapPartitions(_.filter(_.getBoolean(at)).map(UnsafeProjection.create(kept, all)))
+      child
+        .execute()
+        .mapPartitions(_.filter(_.getBoolean(at)).map(UnsafeProjection.create(kept, all)))
     }
 }

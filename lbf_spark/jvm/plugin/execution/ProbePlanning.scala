@@ -8,9 +8,15 @@ import org.apache.spark.sql.types.BooleanType
 
 import lbfspark.plugin.skipping.Skipping
 
-/** Gives a probe that stands on a scan its steps down there: skipping, and testing whole batches. */
+/**
+ * Gives a probe that stands on a scan its steps down there: skipping, and testing whole batches.
+ */
 private object ProbePlanning {
-  def onScan(probe: Probe, probing: Probing, rows: SparkPlan, gate: Option[SparkPlan]): ProbeExec = {
+  def onScan(
+      probe: Probe,
+      probing: Probing,
+      rows: SparkPlan,
+      gate: Option[SparkPlan]): ProbeExec = {
     val skipping = withSkipping(probe, probing, rows).getOrElse(rows)
     val verdict = AttributeReference("lbf_passes", BooleanType, nullable = false)()
     val batched = withVerdicts(probe, probing, verdict, skipping)
@@ -26,27 +32,38 @@ private object ProbePlanning {
     }.filter(_ => columns.nonEmpty)
   }
 
-  private def withVerdicts(probe: Probe, probing: Probing, verdict: Attribute, rows: SparkPlan): Option[SparkPlan] = {
+  private def withVerdicts(
+      probe: Probe,
+      probing: Probing,
+      verdict: Attribute,
+      rows: SparkPlan): Option[SparkPlan] = {
     val keys = probe.keys.flatMap {
       case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Skipping.columnOf(key)
       case key => Skipping.columnOf(key)
     }
-    def canAddAColumn(scan: SparkPlan) = scan.supportsColumnar && keys.forall(scan.outputSet.contains) &&
-      !WholeStageCodegenExec.isTooManyFields(SQLConf.get, scan.schema.add("verdict", BooleanType))
+    def canAddAColumn(scan: SparkPlan) =
+      scan.supportsColumnar && keys.forall(scan.outputSet.contains) &&
+        !WholeStageCodegenExec.isTooManyFields(SQLConf.get, scan.schema.add("verdict", BooleanType))
     changed(rows, Seq(verdict)) {
-      case scan if (scan.isInstanceOf[OnScanExec] || Skipping.isScan(scan)) && canAddAColumn(scan) =>
+      case scan
+          if (scan.isInstanceOf[OnScanExec] || Skipping.isScan(scan)) && canAddAColumn(scan) =>
         VerdictsExec(keys, probing, verdict, scan)
     }.filter(_ => probe.effort != Effort.NoRow && keys.size == probe.keys.size)
   }
 
   /** Makes a change as high as it applies in one scan's steps, and carries its new columns up. */
-  private def changed(plan: SparkPlan, carried: Seq[Attribute])(change: PartialFunction[SparkPlan, SparkPlan]): Option[SparkPlan] = {
+  private def changed(plan: SparkPlan, carried: Seq[Attribute])(
+      change: PartialFunction[SparkPlan, SparkPlan]): Option[SparkPlan] = {
     def below = changed(plan.children.head, carried)(change)
-    change.lift(plan).orElse(plan match {
-      case project: ProjectExec => below.map(ProjectExec(project.projectList ++ carried, _))
-      case _: FilterExec | _: KeyTestExec => below.map(child => plan.withNewChildren(child +: plan.children.tail))
-      case _: VerdictsExec if carried.isEmpty => below.map(child => plan.withNewChildren(Seq(child)))
-      case _ => None
-    })
+    change
+      .lift(plan)
+      .orElse(plan match {
+        case project: ProjectExec => below.map(ProjectExec(project.projectList ++ carried, _))
+        case _: FilterExec | _: KeyTestExec =>
+          below.map(child => plan.withNewChildren(child +: plan.children.tail))
+        case _: VerdictsExec if carried.isEmpty =>
+          below.map(child => plan.withNewChildren(Seq(child)))
+        case _ => None
+      })
   }
 }

@@ -21,7 +21,9 @@ object Effort {
 }
 
 /** What the physical steps of one probe share. Its name doesn't make two probes differ. */
-case class Probing(supply: Supply, effort: Effort)(kinds: Array[DataType], @transient val label: Label) {
+case class Probing(supply: Supply, effort: Effort)(
+    kinds: Array[DataType],
+    @transient val label: Label) {
   @transient private val context = SparkSession.active.sparkContext
 
   lazy val tested: SQLMetric = SQLMetrics.createMetric(context, "rows tested")
@@ -30,11 +32,14 @@ case class Probing(supply: Supply, effort: Effort)(kinds: Array[DataType], @tran
   /** Asked for once, so that the scan and every attempt of every task go by one filter. */
   @transient lazy val outcome: Outcome = supply.outcome(context)
 
-  @transient lazy val run: Run = Runs.record(label, new Run(outcome.kind, outcome.bytes, tested, kept))
+  @transient lazy val run: Run =
+    Runs.record(label, new Run(outcome.kind, outcome.bytes, tested, kept))
 
   @transient lazy val testers: Option[Testers] = {
     val resting = if (effort == Effort.WhileItPays) Some(KeyServer.issue()) else None
     val counts = run
-    outcome.filter.filter(_ => effort != Effort.NoRow).map(Testers(_, kinds, resting, counts.tested, counts.kept))
+    outcome.filter
+      .filter(_ => effort != Effort.NoRow)
+      .map(Testers(_, kinds, resting, counts.tested, counts.kept))
   }
 }

@@ -23,7 +23,8 @@ trait OnScanExec extends UnaryExecNode {
 case class SkipBy(probing: Probing, position: Int, keepsNulls: Boolean)
 
 /** Runs a copy of its scan that leaves unread what the filters would drop. */
-case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkPlan) extends OnScanExec {
+case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkPlan)
+    extends OnScanExec {
   override def output: Seq[Attribute] = child.output
   override def supportsColumnar: Boolean = child.supportsColumnar
   override def vectorTypes: Option[Seq[String]] = child.vectorTypes
@@ -35,7 +36,8 @@ case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkP
     "files" -> SQLMetrics.createMetric(sparkContext, "files skipped"),
     "groups" -> SQLMetrics.createMetric(sparkContext, "row groups skipped"),
     "bytes" -> SQLMetrics.createSizeMetric(sparkContext, "size skipped"),
-    "seen" -> SQLMetrics.createSizeMetric(sparkContext, "size before skipping"))
+    "seen" -> SQLMetrics.createSizeMetric(sparkContext, "size before skipping")
+  )
 
   private def scan: SparkPlan = child match {
     case code: WholeStageCodegenExec => code.child
@@ -45,8 +47,10 @@ case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkP
   @transient private lazy val narrowed: Option[SparkPlan] = Internals.inSession(session) {
     val skipped = Skipped(metrics("files"), metrics("groups"), metrics("bytes"), metrics("seen"))
     val requests = columns.zip(filters).flatMap { case (column, by) =>
-      val (outcome, disorder) = (by.probing.outcome, SQLMetrics.createMetric(sparkContext, "disorder"))
-      val request = Request(column.name, column.dataType, by.position, by.keepsNulls, outcome, disorder)
+      val (outcome, disorder) =
+        (by.probing.outcome, SQLMetrics.createMetric(sparkContext, "disorder"))
+      val request =
+        Request(column.name, column.dataType, by.position, by.keepsNulls, outcome, disorder)
       val isLate = outcome.filter.exists(_.isInstanceOf[LateFilter])
       val ranges = if (isLate) 0 else request.wanted().filter(_.isComparable).fold(0)(_.domain.size)
       by.probing.run.skipping :+= SkipRun(column.name, ranges, disorder, metrics)

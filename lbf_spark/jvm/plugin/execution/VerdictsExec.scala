@@ -11,12 +11,17 @@ import org.apache.spark.sql.vectorized.{ColumnarBatch, ColumnVector}
 import lbfspark.plugin.filters.{Tester, Testers, Verdicts}
 
 /** Adds a column of `Verdicts` to a scan's batches, for the `ProbeExec` above. It drops no row. */
-case class VerdictsExec(keys: Seq[Attribute], probing: Probing, verdict: Attribute, child: SparkPlan)
+case class VerdictsExec(
+    keys: Seq[Attribute],
+    probing: Probing,
+    verdict: Attribute,
+    child: SparkPlan)
     extends OnScanExec {
   override def output: Seq[Attribute] = child.output :+ verdict
   override def producedAttributes: AttributeSet = AttributeSet(verdict)
   override def supportsColumnar: Boolean = true
-  override def vectorTypes: Option[Seq[String]] = child.vectorTypes.map(_ :+ classOf[ColumnVector].getName)
+  override def vectorTypes: Option[Seq[String]] =
+    child.vectorTypes.map(_ :+ classOf[ColumnVector].getName)
   override def nodeName: String = "LbfBatches"
   override def argString(maxFields: Int): String = keys.mkString(", ")
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
@@ -24,11 +29,16 @@ case class VerdictsExec(keys: Seq[Attribute], probing: Probing, verdict: Attribu
 
   override protected def doExecuteColumnar(): RDD[ColumnarBatch] = {
     val fields = keys.map(key => child.output.indexWhere(_.exprId == key.exprId)).toArray
-    child.executeColumnar().mapPartitions(new AddVerdicts(probing.testers, fields, keys.map(_.dataType).toArray))
+    child
+      .executeColumnar()
+      .mapPartitions(new AddVerdicts(probing.testers, fields, keys.map(_.dataType).toArray))
   }
 }
 
-private final class AddVerdicts(testers: Option[Testers], fields: Array[Int], kinds: Array[DataType])
+private final class AddVerdicts(
+    testers: Option[Testers],
+    fields: Array[Int],
+    kinds: Array[DataType])
     extends (Iterator[ColumnarBatch] => Iterator[ColumnarBatch])
     with Serializable {
   override def apply(batches: Iterator[ColumnarBatch]): Iterator[ColumnarBatch] = {

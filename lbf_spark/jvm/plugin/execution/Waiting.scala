@@ -55,7 +55,9 @@ case class SourcesFirstExec(child: SparkPlan) extends UnaryExecNode with Passing
     }.flatten
     val started = mutable.Set[Gathering]()
     def supplyProbesIn(plan: SparkPlan): Unit =
-      for (gathering <- steps(plan).collect { case ProbeExec(_, Probing(from: Gathering, _), _, _, _) => from } if started.add(gathering)) {
+      for (gathering <- steps(plan).collect {
+          case ProbeExec(_, Probing(from: Gathering, _), _, _, _) => from
+        } if started.add(gathering)) {
         for ((`gathering`, exchange) <- sources) {
           supplyProbesIn(exchange)
           run(exchange)

@@ -26,7 +26,8 @@ object Span {
   object order extends Ordering[Any] {
     override def compare(left: Any, right: Any): Int = left match {
       case number: Long => java.lang.Long.compare(number, right.asInstanceOf[Long])
-      case text => Arrays.compareUnsigned(text.asInstanceOf[Array[Byte]], right.asInstanceOf[Array[Byte]])
+      case text =>
+        Arrays.compareUnsigned(text.asInstanceOf[Array[Byte]], right.asInstanceOf[Array[Byte]])
     }
   }
 
@@ -43,11 +44,13 @@ object Span {
     else {
       val starts: IndexedSeq[Int] = spans.head.low match {
         case _: Long =>
-          def gap(at: Int) = spans(at).low.asInstanceOf[Long].toDouble - spans(at - 1).high.asInstanceOf[Long]
+          def gap(at: Int) =
+            spans(at).low.asInstanceOf[Long].toDouble - spans(at - 1).high.asInstanceOf[Long]
           val gaps = Array.tabulate(spans.size - 1)(at => gap(at + 1))
           Arrays.sort(gaps)
           val least = gaps(gaps.length - most + 1)
-          val (wider, equal) = spans.indices.drop(1).filter(gap(_) >= least).partition(gap(_) > least)
+          val (wider, equal) =
+            spans.indices.drop(1).filter(gap(_) >= least).partition(gap(_) > least)
           (0 +: (wider ++ equal)).take(most).sorted
         case _ => (0 until most).map(at => (at.toLong * spans.size / most).toInt)
       }
@@ -106,7 +109,8 @@ object Domain {
     Arrays.sort(keys)
     val runs = mutable.ArrayBuffer[Span]()
     var first = 0
-    for (at <- keys.indices if at == keys.length - 1 || keys(at + 1) != keys(at) && keys(at + 1) - 1 != keys(at)) {
+    for (at <- keys.indices
+      if at == keys.length - 1 || keys(at + 1) != keys(at) && keys(at + 1) - 1 != keys(at)) {
       runs += Span(keys(first), keys(at))
       first = at + 1
     }

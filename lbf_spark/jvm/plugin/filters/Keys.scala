@@ -75,7 +75,8 @@ abstract class KeyReader(kinds: Array[DataType])
 
   def clear(): Unit = column = 0
 
-  final def read(row: InternalRow): Unit = while (column < kinds.length) read(row, column, kinds(column))
+  final def read(row: InternalRow): Unit = while (column < kinds.length)
+    read(row, column, kinds(column))
 
   /** Takes the key's next column from this field of a row. */
   final def read(row: InternalRow, field: Int, kind: DataType): Unit = kind match {

@@ -9,9 +9,9 @@ import lbfspark.common.Buffers
 import lbfspark.tables.{BlockBloom, ExactSet}
 
 /**
- * One task's view of a filter. A key of one integer is passed in. Any other goes to `reader`, and is
- * then tested at once or queued. A batch has at most `Keys.Batch` keys, and overwrites the answers
- * of the one before.
+ * One task's view of a filter. A key of one integer is passed in. Any other goes to `reader`, and
+ * is then tested at once or queued. A batch has at most `Keys.Batch` keys, and overwrites the
+ * answers of the one before.
  */
 trait Membership {
   def reader: KeyReader
@@ -88,33 +88,34 @@ case class KeyedFilter(words: Table[Array[Long]], ticket: Ticket, domain: Option
     new KeyedMembership(words.value, new KeyDigester(kinds, ticket.redeem()), domain)
 }
 
-final class KeyedMembership(table: Array[Long], val reader: KeyDigester, domain: Option[Domain]) extends Membership {
-    private val found = new Array[Boolean](Keys.Batch)
+final class KeyedMembership(table: Array[Long], val reader: KeyDigester, domain: Option[Domain])
+    extends Membership {
+  private val found = new Array[Boolean](Keys.Batch)
 
-    override def contains(key: Long): Boolean =
-      BlockBloom.contains(table, reader.digest(key)) && (domain.isEmpty || domain.get.holds(key))
+  override def contains(key: Long): Boolean =
+    BlockBloom.contains(table, reader.digest(key)) && (domain.isEmpty || domain.get.holds(key))
 
-    override def contains(): Boolean = BlockBloom.contains(table, reader.digest())
+  override def contains(): Boolean = BlockBloom.contains(table, reader.digest())
 
-    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
-      BlockBloom.containsAll(table, reader.digestAll(keys, count), count, found)
-      for (spans <- domain) {
-        var at = 0
-        while (at < count) {
-          if (found(at)) found(at) = spans.holds(keys(at))
-          at += 1
-        }
+  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
+    BlockBloom.containsAll(table, reader.digestAll(keys, count), count, found)
+    for (spans <- domain) {
+      var at = 0
+      while (at < count) {
+        if (found(at)) found(at) = spans.holds(keys(at))
+        at += 1
       }
-      found
     }
+    found
+  }
 
-    override def queue(): Unit = reader.queue()
+  override def queue(): Unit = reader.queue()
 
-    override def containsQueued(): Array[Boolean] = {
-      val count = reader.queued
-      BlockBloom.containsAll(table, reader.digestQueued(), count, found)
-      found
-    }
+  override def containsQueued(): Array[Boolean] = {
+    val count = reader.queued
+    BlockBloom.containsAll(table, reader.digestQueued(), count, found)
+    found
+  }
 }
 
 class PassingAll(kinds: Array[DataType]) extends Membership {

@@ -21,7 +21,9 @@ final class Values {
     if (highest == null || Span.order.gt(value, highest)) highest = value
     if (isListing) {
       listed += value
-      bytes += Values.BytesEach + (value match { case text: Array[Byte] => text.length; case _ => 0 })
+      bytes += Values.BytesEach + (value match {
+        case text: Array[Byte] => text.length; case _ => 0
+      })
       if (bytes > Values.MostBytes) stopListing()
     }
   }
@@ -32,7 +34,8 @@ final class Values {
   }
 
   /** Whether every value is listed, and then those or else the two ends. */
-  def summary: Values.Summary = (isListing, if (isListing) listed.toArray else Array(lowest, highest))
+  def summary: Values.Summary =
+    (isListing, if (isListing) listed.toArray else Array(lowest, highest))
 
   def merge(other: Values.Summary): Unit = {
     if (!other._1) stopListing()
@@ -40,7 +43,8 @@ final class Values {
   }
 
   def toDomain(context: SparkContext): Domain =
-    if (isListing && lowest.isInstanceOf[Long]) Domain.ofNumbers(context, listed.map(_.asInstanceOf[Long]).toArray)
+    if (isListing && lowest.isInstanceOf[Long])
+      Domain.ofNumbers(context, listed.map(_.asInstanceOf[Long]).toArray)
     else Domain.of(context, Span.union(Values.spansOf(summary)))
 }
 

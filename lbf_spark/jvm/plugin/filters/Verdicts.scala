@@ -6,8 +6,8 @@ import org.apache.spark.sql.vectorized.ColumnarBatch
 
 /**
  * A column that says which rows of a scan's batch pass a filter. The key is in these `fields`, of
- * these `kinds`. Nothing is tested until a row's verdict is read, and then the keys from that row on
- * are tested together. Where the scan's own predicates leave few rows, each is tested by itself.
+ * these `kinds`. Nothing is tested until a row's verdict is read, and then the keys from that row
+ * on are tested together. Where the scan's own predicates leave few rows, each is tested by itself.
  */
 final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     extends ConstantColumnVector(1, BooleanType) {
@@ -34,10 +34,11 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     if (isNull(row)) true
     else if (isSparse && isOneInteger) tester.test(longAt(row))
     else if (isSparse) { read(row); tester.getAsBoolean }
-    else tester.isResting || {
-      if (row >= until || row < from) testFrom(row)
-      tester.counted(found(slotOfRow(row - from)))
-    }
+    else
+      tester.isResting || {
+        if (row >= until || row < from) testFrom(row)
+        tester.counted(found(slotOfRow(row - from)))
+      }
   }
 
   private def testFrom(first: Int): Unit = {

@@ -59,7 +59,8 @@ object Hints extends PredicateHelper {
   private def marked(plan: LogicalPlan, name: String): LogicalPlan = {
     var isFound = false
     val result = AnalysisHelper.allowInvokingTransformsInAnalyzer(plan.transformUpWithSubqueries {
-      case table: SubqueryAlias if SQLConf.get.resolver(table.alias, name.split('.').lastOption.getOrElse("")) =>
+      case table: SubqueryAlias
+          if SQLConf.get.resolver(table.alias, name.split('.').lastOption.getOrElse("")) =>
         isFound = true
         Filter(Hinted(Some(name)), table)
     })
@@ -67,7 +68,8 @@ object Hints extends PredicateHelper {
   }
 
   private def on(node: LogicalPlan): Seq[Hinted] = node match {
-    case filter: Filter => splitConjunctivePredicates(filter.condition).collect { case hint: Hinted => hint }
+    case filter: Filter =>
+      splitConjunctivePredicates(filter.condition).collect { case hint: Hinted => hint }
     case _ => Nil
   }
 
@@ -78,7 +80,8 @@ object Hints extends PredicateHelper {
 
   def warnings(plan: LogicalPlan): Seq[String] =
     plan.collectWithSubqueries { case node => on(node) }.flatten.distinct.collect {
-      case Hinted(Some(name), false, _) => s"The hint LBF($name) names no table or alias of its query."
+      case Hinted(Some(name), false, _) =>
+        s"The hint LBF($name) names no table or alias of its query."
     }
 
   def takenFrom(plan: LogicalPlan): Hints = {
@@ -90,7 +93,9 @@ object Hints extends PredicateHelper {
         found ++= on(filter).map(table -> _)
         table
     }
-    val sources = found.toList.collect { case (table, Hinted(Some(name), true, _)) => table -> name }
+    val sources = found.toList.collect { case (table, Hinted(Some(name), true, _)) =>
+      table -> name
+    }
     clean.setTagValue(taken, ())
     Hints(clean, found.exists(_._2.table.isEmpty), sources)
   }

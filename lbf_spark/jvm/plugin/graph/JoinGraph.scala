@@ -16,7 +16,8 @@ case class Edge(
   def route: List[Place] = target.upTo(join)
 
   /** Whether dropping only some of an unmatched key's rows can do no harm on the way. */
-  def toleratesPartialKeys: Boolean = route.tail.forall(step => Safety.toleratesPartialKeys(step.node))
+  def toleratesPartialKeys: Boolean =
+    route.tail.forall(step => Safety.toleratesPartialKeys(step.node))
 
   def dropsNulls: Boolean = !Safety.matchesNulls(join.node.asInstanceOf[Join])
 }
@@ -48,7 +49,8 @@ final class JoinGraph(plan: LogicalPlan) {
     val pairs =
       equalities.filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
     if (prunable.isEmpty) unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows.")
-    else if (sides.isEmpty) unsafe("A stream's rows may be kept for later, so only a table is filtered.")
+    else if (sides.isEmpty)
+      unsafe("A stream's rows may be kept for later, so only a table is filtered.")
     else if (equalities.isEmpty)
       unsafe("The condition has no equality between the two sides to filter on.")
     else if (pairs.isEmpty) {

@@ -28,8 +28,8 @@ object Safety extends PredicateHelper {
   private val rowLevelWrites = Set("WriteDelta", "ReplaceData")
 
   /**
-   * These commands only consume their query's rows. Spark has by now turned a MERGE, DELETE or UPDATE
-   * into joins, whose types say which unmatched rows it needs.
+   * These commands only consume their query's rows. Spark has by now turned a MERGE, DELETE or
+   * UPDATE into joins, whose types say which unmatched rows it needs.
    */
   def allowsQuery(plan: LogicalPlan): Boolean =
     !plan.exists(node => node.isInstanceOf[Command] && !writes(node.nodeName) && !changesRows(node))
@@ -128,20 +128,24 @@ object Safety extends PredicateHelper {
   /** A MERGE notes each target row's file, and numbers the rows to find those that match twice. */
   private def ignoresOtherRows(e: Expression, place: Place): Boolean = e match {
     case Alias(_: InputFileName, _) => true
-    case number @ Alias(_: MonotonicallyIncreasingID, _) => onlyTellsRowsApart(number.toAttribute, place)
+    case number @ Alias(_: MonotonicallyIncreasingID, _) =>
+      onlyTellsRowsApart(number.toAttribute, place)
     case _ => e.deterministic && !e.exists(_.isInstanceOf[RaiseError])
   }
 
   /** Whether any other distinct values in this column would give the query the same result. */
-  private def onlyTellsRowsApart(id: Attribute, place: Place): Boolean = place.parent.exists { above =>
-    def isOnlyNamed(all: Seq[Expression]) = all.forall(e => e.isInstanceOf[Attribute] || !e.references.contains(id))
-    val isHarmless = above.node match {
-      case project: Project => isOnlyNamed(project.projectList)
-      case groups: Aggregate => isOnlyNamed(groups.groupingExpressions ++ groups.aggregateExpressions)
-      case step @ (_: Join | _: Filter) => !step.references.contains(id)
-      case merge => merge.nodeName == "MergeRows" && id.name == "__row_id"
-    }
-    isHarmless && (!above.node.outputSet.contains(id) || onlyTellsRowsApart(id, above))
+  private def onlyTellsRowsApart(id: Attribute, place: Place): Boolean = place.parent.exists {
+    above =>
+      def isOnlyNamed(all: Seq[Expression]) =
+        all.forall(e => e.isInstanceOf[Attribute] || !e.references.contains(id))
+      val isHarmless = above.node match {
+        case project: Project => isOnlyNamed(project.projectList)
+        case groups: Aggregate =>
+          isOnlyNamed(groups.groupingExpressions ++ groups.aggregateExpressions)
+        case step @ (_: Join | _: Filter) => !step.references.contains(id)
+        case merge => merge.nodeName == "MergeRows" && id.name == "__row_id"
+      }
+      isHarmless && (!above.node.outputSet.contains(id) || onlyTellsRowsApart(id, above))
   }
 
   /**

@@ -42,12 +42,15 @@ object Scans extends PredicateHelper {
     isScan(node) && !node.isStreaming && !node.exists(_.expressions.exists(!_.deterministic))
 
   def isNeverNull(scan: LogicalPlan, key: Expression): Boolean = {
-    val conditions = scan.collect { case filter: Filter => splitConjunctivePredicates(filter.condition) }
+    val conditions = scan.collect { case filter: Filter =>
+      splitConjunctivePredicates(filter.condition)
+    }
     conditions.flatten.exists {
       case IsNotNull(checked) => checked.semanticEquals(key)
       case _ => false
     } || (key match {
-      case cast: Cast if Safety.widens(cast.child.dataType, cast.dataType) => isNeverNull(scan, cast.child)
+      case cast: Cast if Safety.widens(cast.child.dataType, cast.dataType) =>
+        isNeverNull(scan, cast.child)
       case _ => false
     })
   }
@@ -61,7 +64,8 @@ object Scans extends PredicateHelper {
     }
 
   def isColumnar(files: HadoopFsRelation): Boolean =
-    Set[Class[_]](classOf[ParquetFileFormat], classOf[OrcFileFormat])(files.fileFormat.getClass) || isDelta(files)
+    Set[Class[_]](classOf[ParquetFileFormat], classOf[OrcFileFormat])(
+      files.fileFormat.getClass) || isDelta(files)
 
   def isListedBySpark(files: HadoopFsRelation): Boolean =
     Set[Class[_]](classOf[InMemoryFileIndex], classOf[CatalogFileIndex])(files.location.getClass)
@@ -69,7 +73,8 @@ object Scans extends PredicateHelper {
   /** With an index that is pinned to one snapshot, or to the files that a MERGE has chosen. */
   def isDelta(files: HadoopFsRelation): Boolean =
     files.fileFormat.getClass.getName == s"$Delta.DeltaParquetFileFormat" &&
-      (files.location.getClass.getName == s"$Delta.stats.PreparedDeltaFileIndex" || isDeltaTarget(files))
+      (files.location.getClass.getName == s"$Delta.stats.PreparedDeltaFileIndex" || isDeltaTarget(
+        files))
 
   def isDeltaTarget(files: HadoopFsRelation): Boolean =
     files.location.getClass.getName == s"$Delta.files.TahoeBatchFileIndex"

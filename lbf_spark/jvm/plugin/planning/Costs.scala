@@ -61,7 +61,8 @@ object Costs {
   def patience(targets: Seq[Place]): Patience = {
     val cores = SparkSession.active.sparkContext.defaultParallelism
     val rows = targets.map(target => Estimates.rows(target.node))
-    val nanos = targets.zip(rows).map { case (target, count) => count * shuffle(target) }.sum / cores
+    val nanos =
+      targets.zip(rows).map { case (target, count) => count * shuffle(target) }.sum / cores
     Patience(cores, (rows.sum / RowsForEachKeyOfALargeSource).toLong, (IdleShare * nanos).toLong)
   }
 

@@ -32,11 +32,13 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     gathered.groupBy(transfer => shape(transfer.edge)).map { case (shape, all) =>
       val kinds = all.head.edge.sourceKeys.map(_.dataType).toArray
       val skipping = all.flatMap(_.skips).map(_.position).toSet
-      val building = Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes, skipping)
+      val building =
+        Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes, skipping)
       val targetRows = all.map(transfer => Estimates.rows(transfer.edge.target.node)).sum
       val mostKeys =
         if (all.exists(_.isForced)) Long.MaxValue else (Placement.EstimateSlack * targetRows).toLong
-      val patience = Some(all).filter(_.forall(mayComeLate)).map(each => Costs.patience(each.map(_.edge.target)))
+      val patience =
+        Some(all).filter(_.forall(mayComeLate)).map(each => Costs.patience(each.map(_.edge.target)))
       shape -> new Gathering(building, settings.keysOnDriver, mostKeys, patience)
     }
 
@@ -119,12 +121,21 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val edge = transfer.edge
     val supply = transfer.stored.found.fold[Supply](gatherings(shape(edge)))(_.supply)
     val waits = SQLConf.get.adaptiveExecutionEnabled && !isInItsJoinsStage(edge)
-    Probe(transfer.targetKeys, supply, effort(transfer), transfer.skips, isShuffled(edge.target), waits, label(transfer), child)
+    Probe(
+      transfer.targetKeys,
+      supply,
+      effort(transfer),
+      transfer.skips,
+      isShuffled(edge.target),
+      waits,
+      label(transfer),
+      child)
   }
 
   /** Spark starts a broadcast join's stage only once the broadcast is made. */
   private def isInItsJoinsStage(edge: Edge) = Exchanges.isBroadcast(edge.source) &&
-    !edge.route.exists(step => Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || bySource.contains(step))
+    !edge.route.exists(step =>
+      Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || bySource.contains(step))
 
   /**
    * Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the

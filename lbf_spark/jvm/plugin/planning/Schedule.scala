@@ -48,7 +48,8 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
 
   private val candidates: Seq[(Place, Either[Refusal, Seq[Transfer]])] =
     graph.joins.filter(isWanted).toList.map { join =>
-      val chosen = graph.edgesOf(join, inputsToFilter(join)).flatMap(choose).left.map(namingHint(join, _))
+      val chosen =
+        graph.edgesOf(join, inputsToFilter(join)).flatMap(choose).left.map(namingHint(join, _))
       chosen.getOrElse(Nil).foreach(note)
       join -> chosen
     }

@@ -40,8 +40,10 @@ final class Settings(conf: SQLConf) {
   def keysOnDriver: Long = Seq(filterBytes, 64L << 20, Runtime.getRuntime.maxMemory / 64).min / 8
 
   def isBesideComet: Boolean =
-    Seq("spark.sql.extensions", "spark.plugins").exists(conf.getConfString(_, "").contains(".Comet")) &&
-      Seq("spark.comet.enabled", "spark.comet.exec.enabled").forall(conf.getConfString(_, "true").toBoolean)
+    Seq("spark.sql.extensions", "spark.plugins").exists(
+      conf.getConfString(_, "").contains(".Comet")) &&
+      Seq("spark.comet.enabled", "spark.comet.exec.enabled").forall(
+        conf.getConfString(_, "true").toBoolean)
 
   def filters: Option[String] = get("filters").filter(_.nonEmpty)
 

@@ -17,7 +17,8 @@ import lbfspark.plugin.stored.{Folder, Lookup}
  * a join would drop, and if anything here fails, the plan stays as it was.
  */
 object TransferPredicates extends Rule[LogicalPlan] {
-  private val NotAQuery = Refusal("Only queries, and the commands that write their rows, are filtered.", isUnsafe = true)
+  private val NotAQuery =
+    Refusal("Only queries, and the commands that write their rows, are filtered.", isUnsafe = true)
   private val HintedOff = Refusal("The query has the hint NO_LBF.")
   private val RunsNatively = Refusal(
     "Comet runs this query natively, and a filter would break its stages. spark.lbf.force=true filters it anyway.")

@@ -40,7 +40,8 @@ object Report {
       for (run <- Runs.last(label)) {
         entry.put("kind", run.kind).put("bytes", run.bytes).put("ranges", run.ranges)
         entry.put("tested", run.tested.value).put("kept", run.kept.value)
-        for (count <- Seq("files", "groups", "bytes")) entry.put(s"${count}_skipped", run.skipped(count))
+        for (count <- Seq("files", "groups", "bytes"))
+          entry.put(s"${count}_skipped", run.skipped(count))
         entry.put("bytes_before_skipping", run.skipped("seen"))
       }
     }
@@ -52,7 +53,9 @@ object Report {
       val on = pairs.map(_.map(key => Names.keys(Seq(key))).mkString(" = ")).mkString(", ")
       val entry = joins.addObject().put("left", left).put("right", right).put("on", on)
       entry.put("reason", refusal.fold("")(_.reason)).put("is_unsafe", refusal.exists(_.isUnsafe))
-      entry.put("description", s"$left with $right${if (on.isEmpty) "" else s" on $on"}. ${entry.get("reason").asText}")
+      entry.put(
+        "description",
+        s"$left with $right${if (on.isEmpty) "" else s" on $on"}. ${entry.get("reason").asText}")
     }
 
     def visit(plan: LogicalPlan, isCached: Boolean): Unit = plan.foreachUp { node =>
@@ -81,9 +84,12 @@ object Report {
     val described = (items("filters").map("filter" -> _) ++ leftAlone.map("left alone" -> _)).map {
       case (label, item) => label -> item.get("description").asText
     }
-    val facts = (if (described.nonEmpty) described else Seq("no filter" -> report.get("remark").asText)) ++
-      items("warnings").map("warning" -> _.asText)
-    val lines = facts.map { case (label, fact) => s"  ${label.padTo(facts.map(_._1.length).max, ' ')}  $fact" }
+    val facts =
+      (if (described.nonEmpty) described else Seq("no filter" -> report.get("remark").asText)) ++
+        items("warnings").map("warning" -> _.asText)
+    val lines = facts.map { case (label, fact) =>
+      s"  ${label.padTo(facts.map(_._1.length).max, ' ')}  $fact"
+    }
     ("lbf-spark plugin" +: lines).map(_.replaceAll("\\p{C}", "?")).mkString("\n")
   }
 

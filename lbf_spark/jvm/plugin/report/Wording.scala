@@ -9,18 +9,25 @@ private object Wording {
   def filter(label: Label, run: Option[Run]): String = {
     val route = s"${label.source} (${label.sourceKeys}) -> ${label.target} (${label.targetKeys})"
     val notes = Seq(label.note).filter(_.nonEmpty) ++ run.flatMap(advice(label, _))
-    (route +: run.fold(Seq("not run yet"))(facts)).mkString(", ") + notes.map(" " + _).mkString.replaceFirst(" ", ". ")
+    (route +: run.fold(Seq("not run yet"))(facts))
+      .mkString(", ") + notes.map(" " + _).mkString.replaceFirst(" ", ". ")
   }
 
   private def facts(run: Run): Seq[String] = {
     val (tested, kept) = (run.tested.value, run.kept.value)
-    val skipped = written("%,d files and %,d row groups", run.skipped("files"), run.skipped("groups"))
+    val skipped =
+      written("%,d files and %,d row groups", run.skipped("files"), run.skipped("groups"))
     Seq(
       true -> run.kind,
       (run.bytes > 0) -> size(run.bytes),
       (run.ranges > 0) -> written("%,d key range(s) to the scan", run.ranges),
-      (run.skipped("seen") > 0) -> s"skipped ${size(run.skipped("bytes"))} of ${size(run.skipped("seen"))} ($skipped)",
-      (tested > 0) -> written("kept %,d of %,d rows tested (%.1f%%)", kept, tested, 100.0 * kept / tested)
+      (run.skipped("seen") > 0) -> s"skipped ${size(run.skipped("bytes"))} of ${size(
+          run.skipped("seen"))} ($skipped)",
+      (tested > 0) -> written(
+        "kept %,d of %,d rows tested (%.1f%%)",
+        kept,
+        tested,
+        100.0 * kept / tested)
     ).collect { case (true, fact) => fact }
   }
 

@@ -30,7 +30,10 @@ final class IcebergScan(scan: Scan) {
   def describeFiles[A](describe: File => A): Seq[A] = {
     val tasks = call(call(call(scan, "scan"), "includeColumnStats"), "planFiles")
     val described = Vector.newBuilder[A]
-    try tasks.asInstanceOf[java.lang.Iterable[AnyRef]].forEach(task => described += describe(new File(task)))
+    try
+      tasks
+        .asInstanceOf[java.lang.Iterable[AnyRef]]
+        .forEach(task => described += describe(new File(task)))
     finally tasks.asInstanceOf[Closeable].close()
     described.result()
   }
@@ -54,14 +57,18 @@ object IcebergScan {
     def isParquet: Boolean = call(file, "format").toString == "PARQUET"
 
     def deletes: Seq[String] =
-      items(call(task, "deletes")).map(each => s"${call(each, "path")} ${call(each, "recordCount")}").sorted
+      items(call(task, "deletes"))
+        .map(each => s"${call(each, "path")} ${call(each, "recordCount")}")
+        .sorted
 
     def lowest(column: Column): Option[ByteBuffer] = statistic("lowerBounds", column)
     def highest(column: Column): Option[ByteBuffer] = statistic("upperBounds", column)
-    def mayHaveNulls(column: Column): Boolean = statistic[java.lang.Long]("nullValueCounts", column).forall(_ > 0)
+    def mayHaveNulls(column: Column): Boolean =
+      statistic[java.lang.Long]("nullValueCounts", column).forall(_ > 0)
 
     private def statistic[A](name: String, column: Column): Option[A] =
-      Option(call(file, name).asInstanceOf[java.util.Map[AnyRef, A]]).flatMap(all => Option(all.get(column.id)))
+      Option(call(file, name).asInstanceOf[java.util.Map[AnyRef, A]]).flatMap(all =>
+        Option(all.get(column.id)))
   }
 
   private def items(list: AnyRef) = list.asInstanceOf[java.util.List[AnyRef]].toArray.toVector

@@ -11,9 +11,10 @@ object Reflection {
   private val methods = TrieMap[(Class[_], String, Int), Method]()
 
   def call(target: AnyRef, name: String, arguments: AnyRef*): AnyRef = {
-    def found = (target.getClass.getMethods.iterator ++ classes(target).flatMap(_.getDeclaredMethods))
-      .find(method => method.getName == name && method.getParameterCount == arguments.size)
-      .get
+    def found =
+      (target.getClass.getMethods.iterator ++ classes(target).flatMap(_.getDeclaredMethods))
+        .find(method => method.getName == name && method.getParameterCount == arguments.size)
+        .get
     val method = methods.getOrElseUpdate((target.getClass, name, arguments.size), found)
     method.setAccessible(true)
     try method.invoke(target, arguments: _*)

@@ -21,7 +21,8 @@ private[skipping] object Delta {
 
   private val MostRanges = 32
   // Not decimals, which some writers log as floats.
-  private val LoggedTypes = Set[DataType](ShortType, IntegerType, LongType, DateType, TimestampType, StringType)
+  private val LoggedTypes =
+    Set[DataType](ShortType, IntegerType, LongType, DateType, TimestampType, StringType)
   // The log cuts text after 32 characters, and older writers then rounded a maximum down.
   private val TrustedBytes = 32
   private val HarmlessOptions = Set("path", "versionasof", "timestampasof", "serialization.format")
@@ -29,7 +30,9 @@ private[skipping] object Delta {
   def compares(files: HadoopFsRelation, column: Attribute): Boolean = {
     val session = files.sparkSession.sessionState.conf
     Parquet.compares(column.dataType) && field(files, column.name).nonEmpty &&
-    files.options.keys.map(_.toLowerCase(Locale.ROOT)).forall(name => HarmlessOptions(name) || name.startsWith("delta.")) &&
+    files.options.keys
+      .map(_.toLowerCase(Locale.ROOT))
+      .forall(name => HarmlessOptions(name) || name.startsWith("delta.")) &&
     !session.ignoreCorruptFiles && !session.ignoreMissingFiles
   }
 

@@ -18,7 +18,8 @@ private[skipping] object Files {
   def compares(files: HadoopFsRelation, column: Attribute): Boolean =
     (Scans.isListedBySpark(files) || Scans.isDelta(files)) && {
       val kind = column.dataType
-      if (isPartition(files, column.name)) Keys.isInteger(kind) || kind == StringType || kind.isInstanceOf[DecimalType]
+      if (isPartition(files, column.name))
+        Keys.isInteger(kind) || kind == StringType || kind.isInstanceOf[DecimalType]
       else if (Scans.isDelta(files)) Delta.compares(files, column)
       else Scans.isReadPlainly(files, column) && footersOf(files).exists(_.compares(kind))
     }
@@ -26,12 +27,18 @@ private[skipping] object Files {
   def isLeftToTasks(files: HadoopFsRelation, column: Attribute): Boolean =
     !isPartition(files, column.name) && !Scans.isDelta(files)
 
-  def narrowed(scan: FileSourceScanExec, requests: Seq[Request], skipped: Skipped): FileSourceScanExec = {
+  def narrowed(
+      scan: FileSourceScanExec,
+      requests: Seq[Request],
+      skipped: Skipped): FileSourceScanExec = {
     val files = scan.relation
     val (onFolders, onData) = requests.partition(request => isPartition(files, request.name))
-    val inLog = if (Scans.isDelta(files)) Delta.predicates(scan, onData.flatMap(_.wanted())) else Nil
+    val inLog =
+      if (Scans.isDelta(files)) Delta.predicates(scan, onData.flatMap(_.wanted())) else Nil
     val inFooters =
-      if (Scans.isDelta(files)) onData.flatMap(each => Delta.storedName(files, each.name).map(name => each.copy(name = name)))
+      if (Scans.isDelta(files))
+        onData.flatMap(each =>
+          Delta.storedName(files, each.name).map(name => each.copy(name = name)))
       else onData
     val format = footersOf(files).filter(_ => inFooters.nonEmpty).fold(files.fileFormat) {
       SkippingFormat(files.fileFormat, _, inFooters, skipped)
@@ -41,20 +48,29 @@ private[skipping] object Files {
   }
 
   private def footersOf(files: HadoopFsRelation): Option[Footers] =
-    Seq(Parquet, Orc).find(_.format == files.fileFormat.getClass).orElse(Some(Parquet).filter(_ => Scans.isDelta(files)))
+    Seq(Parquet, Orc)
+      .find(_.format == files.fileFormat.getClass)
+      .orElse(Some(Parquet).filter(_ => Scans.isDelta(files)))
 
   private def isPartition(files: HadoopFsRelation, name: String) =
     files.partitionSchema.fieldNames.contains(name)
 }
 
 /** Lists the files that `all` does, less the folders and files that hold nothing wanted. */
-private final class NarrowIndex(all: FileIndex, wanted: Seq[Wanted], inLog: Seq[Expression], skipped: Skipped)
+private final class NarrowIndex(
+    all: FileIndex,
+    wanted: Seq[Wanted],
+    inLog: Seq[Expression],
+    skipped: Skipped)
     extends FileIndex {
 
-  override def listFiles(onFolders: Seq[Expression], onData: Seq[Expression]): Seq[PartitionDirectory] = {
+  override def listFiles(
+      onFolders: Seq[Expression],
+      onData: Seq[Expression]): Seq[PartitionDirectory] = {
     val before = all.listFiles(onFolders, onData)
     val isWorthAJob = inLog.nonEmpty && count(before) > Delta.FilesWorthAJob
-    val kept = (if (isWorthAJob) all.listFiles(onFolders, onData ++ inLog) else before).filter(isWanted)
+    val kept =
+      (if (isWorthAJob) all.listFiles(onFolders, onData ++ inLog) else before).filter(isWanted)
     skipped.seen.set(bytes(before))
     skipped.files += count(before) - count(kept)
     skipped.bytes += bytes(before) - bytes(kept)

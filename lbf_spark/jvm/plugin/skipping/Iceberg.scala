@@ -34,8 +34,10 @@ private[skipping] object Iceberg {
   def narrowed(planned: BatchScanExec, all: Seq[Wanted], skipped: Skipped): Option[SparkPlan] = {
     val scan = new IcebergScan(planned.scan)
     val wanted = all.filter(_.isComparable).map(each => each -> scan.column(each.name).get)
-    val extents = scan.describeFiles(file => file.path -> wanted.map(each => extentOf(file, each._2))).toMap
-    for (((each, _), at) <- wanted.zipWithIndex) each.noteDisorder(extents.values.flatMap(_(at)).toVector)
+    val extents =
+      scan.describeFiles(file => file.path -> wanted.map(each => extentOf(file, each._2))).toMap
+    for (((each, _), at) <- wanted.zipWithIndex)
+      each.noteDisorder(extents.values.flatMap(_(at)).toVector)
     def isWanted(file: IcebergScan.File) = extents.get(file.path).forall {
       _.zip(wanted).forall { case (extent, (each, _)) => extent.forall(each.meets) }
     }

@@ -32,12 +32,16 @@ private[skipping] object Jdbc {
   def compares(column: Attribute): Boolean = ReadTypes(column.dataType)
 
   def narrowed(scan: RowDataSourceScanExec, wanted: Seq[Wanted]): Option[SparkPlan] = {
-    val offers = wanted.flatMap(each => Offer.of(each, Span.coarsened(each.domain.spans, MostRanges)))
+    val offers =
+      wanted.flatMap(each => Offer.of(each, Span.coarsened(each.domain.spans, MostRanges)))
     Some(scan).filter(_ => offers.nonEmpty && optionsOf(scan).exists(isKnown)).map { _ =>
       val rows = scan.relation
         .asInstanceOf[PrunedFilteredScan]
-        .buildScan(scan.output.map(_.name).toArray, (scan.handledFilters ++ offers.map(_.inARange)).toArray)
-      scan.copy(rdd = rows.asInstanceOf[RDD[InternalRow]]) // They are internal rows under this type.
+        .buildScan(
+          scan.output.map(_.name).toArray,
+          (scan.handledFilters ++ offers.map(_.inARange)).toArray)
+      scan.copy(rdd =
+        rows.asInstanceOf[RDD[InternalRow]]) // They are internal rows under this type.
     }
   }
 

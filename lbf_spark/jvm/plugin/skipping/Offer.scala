@@ -53,7 +53,8 @@ object Offer {
       for (low <- literal(span.low, wanted.kind); high <- literal(span.high, wanted.kind))
         yield (low, high)
     }
-    Some(new Offer(wanted, ranges.flatten)).filter(_ => wanted.isComparable && ranges.forall(_.nonEmpty))
+    Some(new Offer(wanted, ranges.flatten)).filter(_ =>
+      wanted.isComparable && ranges.forall(_.nonEmpty))
   }
 
   /** Readers recurse on a predicate, so it must not be deep. */
@@ -65,7 +66,8 @@ object Offer {
     }
 
   private def literal(value: Any, kind: DataType): Option[Any] = (value, kind) match {
-    case (bytes: Array[Byte], _) => Some(new String(bytes, UTF_8)).filter(_.getBytes(UTF_8).sameElements(bytes))
+    case (bytes: Array[Byte], _) =>
+      Some(new String(bytes, UTF_8)).filter(_.getBytes(UTF_8).sameElements(bytes))
     case (key: Long, LongType) => Some(key)
     case (key: Long, IntegerType) => Some(key.max(Int.MinValue).min(Int.MaxValue).toInt)
     case (key: Long, ShortType) => Some(key.max(Short.MinValue).min(Short.MaxValue).toShort)

@@ -43,18 +43,25 @@ private[skipping] object Orc extends Footers {
       val isByName = !conf.getBoolean("orc.force.positional.evolution", false)
       val findings = for {
         column <- wanted if isByName && statistics.size == all.size && isOrderedAsSpark(column)
-        stored <- Some(schema.getFieldNames.indexOf(column.name)).filter(_ >= 0).map(schema.getChildren.get)
-        if stored.getCategory == StoredTypes(column.kind) && file.getWriterVersion.includes(OrcFile.WriterVersion.HIVE_8732)
-        extents = own.flatMap(at => extentOf(statistics.get(at).getColumnStatistics()(stored.getId)))
+        stored <- Some(schema.getFieldNames.indexOf(column.name))
+          .filter(_ >= 0)
+          .map(schema.getChildren.get)
+        if stored.getCategory == StoredTypes(column.kind) && file.getWriterVersion.includes(
+          OrcFile.WriterVersion.HIVE_8732)
+        extents = own.flatMap(at =>
+          extentOf(statistics.get(at).getColumnStatistics()(stored.getId)))
         if extents.size == own.size
       } yield finding(column, extents)
       Survey(own.map(all.get(_).getLength), findings)
     } finally file.close()
   }
 
-  /** ORC keeps text in the order of its bytes, but compares it as Java's, which agrees for ASCII. */
+  /**
+   * ORC keeps text in the order of its bytes, but compares it as Java's, which agrees for ASCII.
+   */
   private def isOrderedAsSpark(wanted: Wanted) = wanted.kind != StringType ||
-    wanted.domain.spans.forall(span => Seq(span.low, span.high).forall(_.asInstanceOf[Array[Byte]].forall(_ >= 0)))
+    wanted.domain.spans.forall(span =>
+      Seq(span.low, span.high).forall(_.asInstanceOf[Array[Byte]].forall(_ >= 0)))
 
   private def extentOf(known: ColumnStatistics): Option[Extent] =
     if (known.getNumberOfValues == 0) Some(Extent(None, hasNulls = true))
@@ -63,7 +70,9 @@ private[skipping] object Orc extends Footers {
         .collect {
           case number: IntegerColumnStatistics => Span(number.getMinimum, number.getMaximum)
           case day: DateColumnStatistics => Span(day.getMinimumDayOfEpoch, day.getMaximumDayOfEpoch)
-          case text: StringColumnStatistics if Seq(text.getMinimum, text.getMaximum).forall(each => each != null && !each.contains(0xfffd.toChar)) =>
+          case text: StringColumnStatistics
+              if Seq(text.getMinimum, text.getMaximum).forall(each =>
+                each != null && !each.contains(0xfffd.toChar)) =>
             Span(text.getMinimum.getBytes(UTF_8), text.getMaximum.getBytes(UTF_8))
         }
         .filter(span => Span.order.lteq(span.low, span.high))

@@ -22,7 +22,10 @@ import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.{Span, Values}
 
-/** Holds the keys against row groups, pages, dictionaries and Bloom filters, with Parquet's own code. */
+/**
+ * Holds the keys against row groups, pages, dictionaries and Bloom filters, with Parquet's own
+ * code.
+ */
 private[skipping] object Parquet extends Footers {
   private val Dictionaries = ParquetInputFormat.DICTIONARY_FILTERING_ENABLED
   private val MostRanges = 256
@@ -37,9 +40,13 @@ private[skipping] object Parquet extends Footers {
   }
 
   /** Reads a bound in the statistics, for each allowed pair of a stored type and the type read. */
-  private def decoder(stored: PrimitiveType, read: DataType, writer: String): Option[ByteBuffer => Any] = {
+  private def decoder(
+      stored: PrimitiveType,
+      read: DataType,
+      writer: String): Option[ByteBuffer => Any] = {
     def isInt(bits: Int) = stored.getLogicalTypeAnnotation == Logical.intType(bits, true)
-    def isTime(unit: Logical.TimeUnit) = stored.getLogicalTypeAnnotation == Logical.timestampType(true, unit)
+    def isTime(unit: Logical.TimeUnit) =
+      stored.getLogicalTypeAnnotation == Logical.timestampType(true, unit)
     val number: ByteBuffer => Long = { bound =>
       val bytes = bound.duplicate().order(ByteOrder.LITTLE_ENDIAN)
       if (bytes.remaining == Integer.BYTES) bytes.getInt else bytes.getLong
@@ -54,15 +61,22 @@ private[skipping] object Parquet extends Footers {
       case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MILLIS) =>
         number.andThen(millis => Values.clamped((BigInt(millis) * 1000).bigInteger))
       case (_: StringType, BINARY, note) if note == Logical.stringType => text
-      case (kind: DecimalType, INT32 | INT64, note) if note == Logical.decimalType(kind.scale, kind.precision) => number
+      case (kind: DecimalType, INT32 | INT64, note)
+          if note == Logical.decimalType(kind.scale, kind.precision) =>
+        number
       // Other writers have ordered such decimals as unsigned bytes.
-      case (kind: DecimalType, _, note) if note == Logical.decimalType(kind.scale, kind.precision) && writer.startsWith("parquet-mr") =>
+      case (kind: DecimalType, _, note)
+          if note == Logical.decimalType(kind.scale, kind.precision) && writer.startsWith(
+            "parquet-mr") =>
         text.andThen(bytes => Values.clamped(new BigInteger(bytes)))
     }
   }
 
   /** Dictionaries help with equalities alone, and slow down many ranges. */
-  override def configure(conf: Configuration, pushed: Seq[sources.Filter], requests: Seq[Request]): Unit = {
+  override def configure(
+      conf: Configuration,
+      pushed: Seq[sources.Filter],
+      requests: Seq[Request]): Unit = {
     val areRanges = pushed.forall {
       case _: sources.IsNotNull | _: sources.LessThan | _: sources.LessThanOrEqual => true
       case _: sources.GreaterThan | _: sources.GreaterThanOrEqual => true
@@ -73,16 +87,24 @@ private[skipping] object Parquet extends Footers {
   }
 
   override def survey(split: PartitionedFile, conf: Configuration, wanted: Seq[Wanted]): Survey = {
-    val options = HadoopReadOptions.builder(conf, split.toPath).withRange(split.start, split.start + split.length).build()
+    val options = HadoopReadOptions
+      .builder(conf, split.toPath)
+      .withRange(split.start, split.start + split.length)
+      .build()
     val file = ParquetFileReader.open(HadoopInputFile.fromPath(split.toPath, conf), options)
     try {
       val groups = file.getRowGroups.toArray(Array[BlockMetaData]()).toVector
       val fields = file.getFileMetaData.getSchema.getFields.toArray(Array[Type]())
       val findings = for {
         column <- wanted if !options.useSignedStringMinMax
-        Array(field) <- Some(fields.filter(_.getName.equalsIgnoreCase(column.name))).filter(_.length == 1)
-        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED) && !field.getName.contains(".")
-        decode <- decoder(field.asPrimitiveType, column.kind, String.valueOf(file.getFileMetaData.getCreatedBy))
+        Array(field) <- Some(fields.filter(_.getName.equalsIgnoreCase(column.name)))
+          .filter(_.length == 1)
+        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED) && !field.getName
+          .contains(".")
+        decode <- decoder(
+          field.asPrimitiveType,
+          column.kind,
+          String.valueOf(file.getFileMetaData.getCreatedBy))
         if field.getName == column.name
         chunks = groups.map(new Chunk(file, _, field.asPrimitiveType, decode))
         if chunks.forall(_.extent.nonEmpty)
@@ -111,40 +133,67 @@ private[skipping] object Parquet extends Footers {
   }
 
   /** One column of one row group. */
-  private final class Chunk(file: ParquetFileReader, group: BlockMetaData, field: PrimitiveType, decode: ByteBuffer => Any) {
-    private val chunk = group.getColumns.toArray(Array[ColumnChunkMetaData]()).find(_.getPath.toArray.sameElements(Array(field.getName))).get
+  private final class Chunk(
+      file: ParquetFileReader,
+      group: BlockMetaData,
+      field: PrimitiveType,
+      decode: ByteBuffer => Any) {
+    private val chunk = group.getColumns
+      .toArray(Array[ColumnChunkMetaData]())
+      .find(_.getPath.toArray.sameElements(Array(field.getName)))
+      .get
 
     val extent: Option[Extent] = Option(chunk.getStatistics).collect {
       case known if known.hasNonNullValue =>
-        val values = Span(decode(ByteBuffer.wrap(known.getMinBytes)), decode(ByteBuffer.wrap(known.getMaxBytes)))
+        val values = Span(
+          decode(ByteBuffer.wrap(known.getMinBytes)),
+          decode(ByteBuffer.wrap(known.getMaxBytes)))
         Extent(Some(values), !known.isNumNullsSet || known.getNumNulls > 0)
       case known if known.getNumNulls == chunk.getValueCount => Extent(None, hasNulls = true)
     }
 
     /** With no page index, the row group counts as one page. */
     lazy val pages: Seq[Extent] = Option(file.readColumnIndex(chunk)).fold(extent.toSeq) { index =>
-      val (areNull, nulls, lows, highs) = (index.getNullPages, index.getNullCounts, index.getMinValues, index.getMaxValues)
+      val (areNull, nulls, lows, highs) =
+        (index.getNullPages, index.getNullCounts, index.getMinValues, index.getMaxValues)
       (0 until areNull.size).map { page =>
-        val values = Some(page).filterNot(areNull.get(_)).map(at => Span(decode(lows.get(at)), decode(highs.get(at))))
+        val values = Some(page)
+          .filterNot(areNull.get(_))
+          .map(at => Span(decode(lows.get(at)), decode(highs.get(at))))
         Extent(values, nulls == null || nulls.get(page) > 0)
       }
     }
 
-    /** By the dictionary and the Bloom filter, where there is one and values are stored unconverted. */
+    /**
+     * By the dictionary and the Bloom filter, where there is one and values are stored unconverted.
+     */
     def mayHold(wanted: Wanted, values: Seq[Any]): Boolean = {
       val tests = values.filter(value => extent.get.values.exists(_.meets(Span(value, value))))
-      def set[A](convert: Any => A) = new java.util.HashSet[A] { tests.foreach(value => add(convert(value))) }
+      def set[A](convert: Any => A) = new java.util.HashSet[A] {
+        tests.foreach(value => add(convert(value)))
+      }
       val name = field.getName
       def lookUp: Option[FilterPredicate] = Some(wanted.kind).collect {
         case ShortType | IntegerType | DateType =>
-          FilterApi.in(FilterApi.intColumn(name), set(value => Int.box(value.asInstanceOf[Long].toInt)))
-        case LongType => FilterApi.in(FilterApi.longColumn(name), set(_.asInstanceOf[java.lang.Long]))
+          FilterApi.in(
+            FilterApi.intColumn(name),
+            set(value => Int.box(value.asInstanceOf[Long].toInt)))
+        case LongType =>
+          FilterApi.in(FilterApi.longColumn(name), set(_.asInstanceOf[java.lang.Long]))
         case _: StringType =>
-          FilterApi.in(FilterApi.binaryColumn(name), set(value => Binary.fromConstantByteArray(value.asInstanceOf[Array[Byte]])))
+          FilterApi.in(
+            FilterApi.binaryColumn(name),
+            set(value => Binary.fromConstantByteArray(value.asInstanceOf[Array[Byte]])))
       }
       val levels = java.util.Arrays.asList(FilterLevel.DICTIONARY, FilterLevel.BLOOMFILTER)
       wanted.keepsNulls && extent.get.hasNulls || tests.nonEmpty && lookUp.forall { predicate =>
-        !RowGroupFilter.filterRowGroups(levels, FilterCompat.get(predicate), Collections.singletonList(group), file).isEmpty
+        !RowGroupFilter
+          .filterRowGroups(
+            levels,
+            FilterCompat.get(predicate),
+            Collections.singletonList(group),
+            file)
+          .isEmpty
       }
     }
   }

@@ -24,7 +24,8 @@ object Skipping {
     // A scan skips only some of a key's rows. One integer's probe can drop just the rest.
     val isSafe = edge.toleratesPartialKeys || Keys.areOneInteger(keys.map(_.dataType))
     // A key with a NULL in it is not gathered, so its other columns are in no domain.
-    val keepsNulls = !(edge.dropsNulls && edge.toleratesPartialKeys || keys.forall(Scans.isNeverNull(scan, _)))
+    val keepsNulls =
+      !(edge.dropsNulls && edge.toleratesPartialKeys || keys.forall(Scans.isNeverNull(scan, _)))
     if (!Scans.isPlainScan(scan) || !isSafe || keepsNulls && keys.size > 1) Nil
     else
       keys.zipWithIndex.flatMap { case (key, position) =>

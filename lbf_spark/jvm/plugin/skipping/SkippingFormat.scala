@@ -47,7 +47,10 @@ private trait SkippingFormat extends FileFormat {
   override def supportBatch(session: SparkSession, schema: StructType): Boolean =
     inner.supportBatch(session, schema)
 
-  override def isSplitable(session: SparkSession, options: Map[String, String], path: Path): Boolean =
+  override def isSplitable(
+      session: SparkSession,
+      options: Map[String, String],
+      path: Path): Boolean =
     inner.isSplitable(session, options, path)
 
   override def fileConstantMetadataExtractors: Map[String, PartitionedFile => Any] =
@@ -63,7 +66,14 @@ private trait SkippingFormat extends FileFormat {
       conf: Configuration): PartitionedFile => Iterator[InternalRow] = {
     footers.configure(conf, filters, requests)
     val pushed = new PushedFilters(filters.toVector)
-    val read = inner.buildReaderWithPartitionValues(session, dataSchema, partitionSchema, requiredSchema, pushed, options, conf)
+    val read = inner.buildReaderWithPartitionValues(
+      session,
+      dataSchema,
+      partitionSchema,
+      requiredSchema,
+      pushed,
+      options,
+      conf)
     val entries = mutable.ArrayBuffer[(String, String)]() // Far quicker to send than `conf`
     conf.forEach(entry => entries += entry.getKey -> entry.getValue)
     val settings = session.sparkContext.broadcast(entries.toArray)
@@ -72,7 +82,11 @@ private trait SkippingFormat extends FileFormat {
 }
 
 private object SkippingFormat {
-  def apply(format: FileFormat, statistics: Footers, asked: Seq[Request], counts: Skipped): FileFormat = {
+  def apply(
+      format: FileFormat,
+      statistics: Footers,
+      asked: Seq[Request],
+      counts: Skipped): FileFormat = {
     trait Bound extends SkippingFormat {
       override protected def inner: FileFormat = format
       override protected def footers: Footers = statistics
@@ -85,10 +99,12 @@ private object SkippingFormat {
 }
 
 /**
- * Spark's readers go through their filters anew for each file, and each task has a copy of its
- * own, so a task can add some for one file. A reader that doesn't look again reads all of it.
+ * Spark's readers go through their filters anew for each file, and each task has a copy of its own,
+ * so a task can add some for one file. A reader that doesn't look again reads all of it.
  */
-private final class PushedFilters(own: Vector[Filter]) extends immutable.Seq[Filter] with Serializable {
+private final class PushedFilters(own: Vector[Filter])
+    extends immutable.Seq[Filter]
+    with Serializable {
   private var all = own
   private var wasRead = false
 
@@ -96,8 +112,10 @@ private final class PushedFilters(own: Vector[Filter]) extends immutable.Seq[Fil
   def adding[A](more: Seq[Filter])(open: => A): (A, Boolean) = {
     all = own ++ more
     wasRead = false
-    try (open, wasRead)
-    finally all = own
+    try {
+      val opened = open
+      (opened, wasRead)
+    } finally all = own
   }
 
   override def iterator: Iterator[Filter] = { wasRead = true; all.iterator }

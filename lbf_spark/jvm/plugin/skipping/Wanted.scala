@@ -30,7 +30,9 @@ case class Request(
     .map(Wanted(name, kind, _, keepsNulls, disorder))
 }
 
-/** What the statistics of a file, row group or page say of a column. With only NULLs, no `values`. */
+/**
+ * What the statistics of a file, row group or page say of a column. With only NULLs, no `values`.
+ */
 case class Extent(values: Option[Span], hasNulls: Boolean)
 
 /** The values of a column that a join can use. */
@@ -56,7 +58,8 @@ case class Wanted(
       Span.order.gteq(domain(0).low, low) && Span.order.lteq(domain(domain.size - 1).high, high)
     kind match {
       case DateType => isWithin(FirstDay, LastDay)
-      case TimestampType | TimestampNTZType => isWithin((FirstDay + 1) * MicrosPerDay, LastDay * MicrosPerDay)
+      case TimestampType | TimestampNTZType =>
+        isWithin((FirstDay + 1) * MicrosPerDay, LastDay * MicrosPerDay)
       case _: DecimalType => isWithin(Long.MinValue + 1, Long.MaxValue - 1)
       case _ => true
     }
@@ -68,7 +71,8 @@ case class Wanted(
     .map(_ =>
       domain.spans.map {
         case span if span.isOneValue => Some(Seq(span.low))
-        case Span(low: Long, high: Long) if BigInt(high) - low < Few => Some((0L to high - low).map(low + _))
+        case Span(low: Long, high: Long) if BigInt(high) - low < Few =>
+          Some((0L to high - low).map(low + _))
         case _ => None
       })
     .filter(_.forall(_.nonEmpty))

@@ -203,7 +203,8 @@ object Folder {
           val data = read(status, status.getLen)
           if (!data.startsWith(start)) sys.error("replaced while it was read")
           new Prober(data, keyring)
-          verified = keyring.root.toSeq -> new StoredFilter(data, keyring, described.exists(_.isOneInteger))
+          verified =
+            keyring.root.toSeq -> new StoredFilter(data, keyring, described.exists(_.isOneInteger))
         }
         verified._2
       }

@@ -70,8 +70,10 @@ object Provenance {
           Some(
             read(
               origin,
-              column => Some(new IcebergScan(table.scan).column(column.name).fold("")(_.description)),
-              new IcebergScan(table.scan).files.map(file => (file.path, file.deletes))))
+              column =>
+                Some(new IcebergScan(table.scan).column(column.name).fold("")(_.description)),
+              new IcebergScan(table.scan).files.map(file => (file.path, file.deletes))
+            ))
         case _ => None
       }
     case _ => None

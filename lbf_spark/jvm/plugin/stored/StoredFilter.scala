@@ -51,31 +51,33 @@ final class Covering(
 
 private case class ShippedFile(file: Broadcast[Array[Byte]], ticket: Ticket) extends Shipped {
   override def open(kinds: Array[DataType]): Membership =
-    new FileMembership(new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value))), kinds)
+    new FileMembership(
+      new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value))),
+      kinds)
 }
 
 final class FileMembership(prober: Prober, kinds: Array[DataType]) extends Membership {
-    private lazy val batches = new BatchProber(prober)
+  private lazy val batches = new BatchProber(prober)
 
-    override val reader: KeyReader = new KeyReader(kinds) {
-      override protected def putLong(value: Long): Unit = prober.set(column, value)
-      override protected def putBytes(value: UTF8String): Unit = prober.set(column, value.getBytes)
-    }
+  override val reader: KeyReader = new KeyReader(kinds) {
+    override protected def putLong(value: Long): Unit = prober.set(column, value)
+    override protected def putBytes(value: UTF8String): Unit = prober.set(column, value.getBytes)
+  }
 
-    override def contains(key: Long): Boolean = prober.containsLong(key)
+  override def contains(key: Long): Boolean = prober.containsLong(key)
 
-    override def contains(): Boolean = {
-      reader.clear()
-      prober.containsLoaded()
-    }
+  override def contains(): Boolean = {
+    reader.clear()
+    prober.containsLoaded()
+  }
 
-    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =
-      batches.containsAll(keys, count)
+  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =
+    batches.containsAll(keys, count)
 
-    override def queue(): Unit = {
-      reader.clear()
-      batches.queueLoaded()
-    }
+  override def queue(): Unit = {
+    reader.clear()
+    batches.queueLoaded()
+  }
 
-    override def containsQueued(): Array[Boolean] = batches.containsQueued()
+  override def containsQueued(): Array[Boolean] = batches.containsQueued()
 }

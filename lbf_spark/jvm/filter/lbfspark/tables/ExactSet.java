@@ -54,7 +54,8 @@ public final class ExactSet {
 
   /** Each stretch's lowest key and its highest. */
   public LongStream bounds() {
-    return LongStream.range(0, 2L * lows.length).map(at -> (at % 2 == 0 ? lows : highs)[(int) at / 2]);
+    return LongStream.range(0, 2L * lows.length)
+        .map(at -> (at % 2 == 0 ? lows : highs)[(int) at / 2]);
   }
 
   /** 1 for a member, 0 for another integer inside a stretch, else OUTSIDE. */
