@@ -10,7 +10,7 @@ SPOTLESS := mvn -B -q -f lbf_spark/jvm/pom.xml spotless
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: demo test lint format setup java test-cluster test-connect test-servers test-formats
-.PHONY: test-formats35 test-formats41 test-hadoop test-comet
+.PHONY: test-formats35 test-formats41 test-hadoop test-comet test-docs
 .PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
@@ -47,6 +47,9 @@ test-servers: setup $(VENV)/servers
 	LBF_TEST_JARS=/usr/share/java/postgresql.jar \
 		$(SERVERS) tests/servers
 	LBF_TEST_SPARK=connect $(SERVERS) tests/servers/test_object_store.py
+
+test-docs: setup
+	$(SERVERS) tests/product/test_docs.py
 
 # Iceberg and Delta have a jar for each Spark, and none yet for one newer than 4.1.
 test-formats: test-formats35 test-formats41

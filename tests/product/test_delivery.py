@@ -12,8 +12,6 @@ import nbformat
 import pandas as pd
 from support import ROOT, SECRET, spark_submit, succeed
 
-import lbf_spark as lbf
-
 QUICK_JVM = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
 BOTH_ENGINES = """
 import lbf_spark as lbf
@@ -88,15 +86,6 @@ def test_both_jobs_under_spark_submit(tmp_path):
     assert re.search(r"features +group bigint", output)
     joined = pd.read_parquet(tmp_path / "out").sort_values("id", ignore_index=True)
     assert joined.to_dict("list") == probe.merge(build).to_dict("list")
-
-
-def test_the_readme_code_runs(spark, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    try:
-        exec("\n".join(blocks), {})
-    finally:
-        lbf.disable(spark)
-    assert "100000" in capsys.readouterr().out
 
 
 def test_the_notebook_runs(tmp_path, monkeypatch):
