@@ -10,7 +10,7 @@ SPOTLESS := mvn -B -q -f lbf_spark/jvm/pom.xml spotless
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: demo test lint format setup java test-cluster test-connect test-servers test-formats
-.PHONY: test-formats35 test-formats41 test-hadoop test-comet test-docs
+.PHONY: test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
 .PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
@@ -51,11 +51,17 @@ test-servers: setup $(VENV)/servers
 test-docs: setup
 	$(SERVERS) tests/product/test_docs.py
 
-# Iceberg and Delta have a jar for each Spark, and none yet for one newer than 4.1.
-test-formats: test-formats35 test-formats41
+test-formats: test-formats35 test-iceberg test-delta
 
-test-formats35 test-formats41: test-formats%: setup $(VENV)/spark% $(VENV)/jars/formats%
-	PYTHONPATH=$(abspath $(VENV))/spark$* LBF_TEST_JARS="$(JARS)/formats$*/*" $(SERVERS) tests/formats
+test-formats35: setup $(VENV)/spark35 $(VENV)/jars/formats35
+	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS="$(JARS)/formats35/*" $(SERVERS) tests/formats
+
+# Iceberg has no jar yet for a Spark newer than 4.1.
+test-iceberg: setup $(VENV)/spark41 $(VENV)/jars/iceberg
+	PYTHONPATH=$(abspath $(VENV))/spark41 LBF_TEST_JARS="$(JARS)/iceberg/*" $(SERVERS) tests/formats -k iceberg
+
+test-delta: setup $(VENV)/jars/delta
+	LBF_TEST_JARS="$(JARS)/delta/*" $(SERVERS) tests/formats -k delta
 
 test-hadoop: setup $(VENV)/servers $(VENV)/jars/minicluster $(VENV)/jars/s3a
 	LBF_TEST_HADOOP="$(JARS)/minicluster/*" LBF_TEST_JARS="$(JARS)/s3a/*" $(SERVERS) tests/hadoop
@@ -69,8 +75,8 @@ $(VENV)/servers: | $(READY)
 
 formats35 := org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:1.12.0 \
 	io.delta:delta-spark_2.12:3.3.2 io.delta:delta-storage:3.3.2
-formats41 := org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0 \
-	io.delta:delta-spark_4.1_2.13:4.1.0 io.delta:delta-storage:4.1.0
+iceberg := org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0
+delta := io.delta:delta-spark_4.3_2.13:4.5.0 io.delta:delta-storage:4.5.0
 minicluster := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.mockito:mockito-core:4.11.0 \
 	org.junit.jupiter:junit-jupiter-api:5.13.3 org.opentest4j:opentest4j:1.3.0
 s3a := org.apache.hadoop:hadoop-aws:3.5.0 software.amazon.awssdk:bundle:2.35.4 \

@@ -1,4 +1,7 @@
-"""Iceberg and Delta tables. Run `make test-formats41` once, and set PYTHONPATH=.venv/spark41.
+"""Iceberg and Delta tables.
+
+Run `make test-delta` or `make test-iceberg` once, for the jars. Iceberg's needs an older Spark:
+set PYTHONPATH=.venv/spark41.
 
 `upserts` merges 11,000 recent ids into 20M rows, against Spark, and against Spark with the ids'
 range added by hand. Each run starts from the same snapshot, and the tables afterwards must be
@@ -7,7 +10,6 @@ equal.
 """
 
 import argparse
-import os
 import statistics
 import sys
 import tempfile
@@ -45,12 +47,12 @@ def rolled_back(spark: SparkSession, name: str, kind: str) -> None:
     spark.table(name).where("id < 0").count()  # Loads the snapshot, outside anyone's time.
 
 
-def upserts(spark: SparkSession, folder: Path, rounds: int) -> None:
+def upserts(spark: SparkSession, kind: str, folder: Path, rounds: int) -> None:
     ids = spark.range(ROWS - RECENT, ROWS, 10).union(spark.range(ROWS, ROWS + 1000))
     ids.selectExpr(*record(1)).coalesce(1).write.parquet(str(folder / "changes"))
     spark.read.parquet(str(folder / "changes")).createOrReplaceTempView("changes")
     table, lines = spark.range(ROWS, numPartitions=FILES).selectExpr(*record(0)), []
-    for kind, merges_on_read in [(k, mode) for k in ("iceberg", "delta") for mode in (True, False)]:
+    for merges_on_read in (True, False):
         name, results = table_formats.create(table, kind, merges_on_read), []
         seconds: dict[str, list[float]] = {"spark": [], "lbf": [], "by hand": []}
         for number in range(rounds + 1):
@@ -68,24 +70,25 @@ def upserts(spark: SparkSession, folder: Path, rounds: int) -> None:
         mode = "merge-on-read" if merges_on_read else "copy-on-write"
         figures = (ours, theirs, ours / theirs, by_hand / theirs)
         lines.append([f"{kind}, {mode}", *(f"{each:.2f}" for each in figures)])
-        print(lines[-1], flush=True)
     print_table(["", "our seconds", "Spark's", "ours, of Spark", "by hand, of Spark"], lines)
 
 
-def many_files(spark: SparkSession, folder: Path, count: int) -> dict[str, str]:
-    """The same files as three tables."""
+def many_files(spark: SparkSession, kind: str, folder: Path, count: int) -> dict[str, str]:
+    """The same files as plain Parquet, and as a table of this kind."""
     folder.mkdir()
     for file in range(count):
         pq.write_table(pa.table({"id": np.arange(100) + 100 * file}), folder / f"{file}.parquet")
     plain = f"parquet_{count}"
     spark.read.parquet(str(folder)).createOrReplaceTempView(plain)
+    if kind == "delta":
+        spark.sql(f"CONVERT TO DELTA parquet.`{folder}`")
+        return {"parquet": plain, kind: f"delta.`{folder}`"}
     iceberg = table_formats.create(spark.table(plain).limit(0), "iceberg")
     spark.sql(f"CALL ice.system.add_files('{iceberg}', '`parquet`.`{folder}`')")
-    spark.sql(f"CONVERT TO DELTA parquet.`{folder}`")
-    return {"Parquet": plain, "Iceberg": iceberg, "Delta": f"delta.`{folder}`"}
+    return {"parquet": plain, kind: iceberg}
 
 
-def files(spark: SparkSession, folder: Path, rounds: int) -> None:
+def files(spark: SparkSession, kind: str, folder: Path, rounds: int) -> None:
     java, lines = spark._jvm.java.lang, []
     threads = java.management.ManagementFactory.getThreadMXBean()
     allocated = java.Class.forName("com.sun.management.ThreadMXBean").getMethod(
@@ -94,33 +97,34 @@ def files(spark: SparkSession, folder: Path, rounds: int) -> None:
     for count in (1000, 10_000):
         keys = F.broadcast(spark.range(0, 100 * count, 10 * count))
         lbf.disable(spark)
-        tables = many_files(spark, folder / str(count), count)
+        tables = many_files(spark, kind, folder / str(count), count)
         lbf.enable(spark, force=True)  # These files are too small for the estimate.
-        for kind, name in tables.items():
+        for label, name in tables.items():
             for _ in range(rounds + 1):
                 before, started = allocated.invoke(threads, None), time.perf_counter()
                 joined = spark.table(name).join(keys, "id")
                 if len(joined.collect()) != 10:
-                    raise SystemExit(f"The {kind} join has the wrong count.")
+                    raise SystemExit(f"The {label} join has the wrong count.")
                 seconds = time.perf_counter() - started
                 megabytes = (allocated.invoke(threads, None) - before) / 1e6
             skipped = lbf.explain(joined).filters[0].files_skipped
-            lines.append([kind, f"{count:,}", f"{skipped:,}", f"{seconds:.1f}", f"{megabytes:.0f}"])
+            lines.append([label, f"{count:,}", f"{skipped:,}", f"{seconds:.1f}", f"{megabytes:.0f}"])
     print_table(["", "files", "skipped", "seconds", "MB allocated to plan"], sorted(lines))
 
 
 def main() -> None:
     workloads = {each.__name__: each for each in (upserts, files)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=["iceberg", "delta"])
     parser.add_argument("workload", choices=workloads)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--jars", type=Path, default=DATA.parent / ".venv/jars/formats41")
     args = parser.parse_args()
+    jars = str(DATA.parent / ".venv/jars" / args.kind / "*")
     with tempfile.TemporaryDirectory() as folder:
-        settings = table_formats.settings(folder) | {"spark.sql.warehouse.dir": folder}
+        settings = table_formats.settings(jars, folder) | {"spark.sql.warehouse.dir": folder}
         settings["spark.sql.autoBroadcastJoinThreshold"] = "10MB"
-        spark = start_spark("8g", os.path.join(args.jars, "*"), settings)
-        workloads[args.workload](spark, Path(folder), args.rounds)
+        spark = start_spark("8g", jars, settings)
+        workloads[args.workload](spark, args.kind, Path(folder), args.rounds)
 
 
 if __name__ == "__main__":

@@ -46,8 +46,7 @@ def spark(tmp_path_factory):
     )
     if jars := os.environ.get("LBF_TEST_JARS"):
         builder.config("spark.driver.extraClassPath", jars)
-        if "formats" in jars:
-            builder.config(map=table_formats.settings(home))
+        builder.config(map=table_formats.settings(jars, home))
         if "comet" in jars:
             builder.config(map=comet.SETTINGS)
     if MODE == "connect":

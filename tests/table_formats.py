@@ -2,20 +2,33 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from glob import glob
+from pathlib import Path
 from uuid import uuid4
 
 from pyspark.sql import functions as F
 
 
-def settings(warehouse):
-    return {
-        "spark.sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",
-        "spark.sql.catalog.ice.type": "hadoop",
-        "spark.sql.catalog.ice.warehouse": f"{warehouse}/iceberg",
-        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
-        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
-        "spark.databricks.delta.snapshotPartitions": "1",
+def formats_in(jars):
+    """`jars` is a class path entry, which may end in a star."""
+    names = " ".join(Path(jar).name for jar in glob(jars))
+    return [kind for kind in ("iceberg", "delta") if kind in names]
+
+
+def settings(jars, warehouse):
+    needed = {
+        "iceberg": {
+            "spark.sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",
+            "spark.sql.catalog.ice.type": "hadoop",
+            "spark.sql.catalog.ice.warehouse": f"{warehouse}/iceberg",
+        },
+        "delta": {
+            "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+            "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+            "spark.databricks.delta.snapshotPartitions": "1",
+        },
     }
+    return {name: value for kind in formats_in(jars) for name, value in needed[kind].items()}
 
 
 def create(rows, kind, merges_on_read=False, **properties):

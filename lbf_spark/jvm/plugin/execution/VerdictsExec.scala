@@ -29,16 +29,18 @@ case class VerdictsExec(
 
   override protected def doExecuteColumnar(): RDD[ColumnarBatch] = {
     val fields = keys.map(key => child.output.indexWhere(_.exprId == key.exprId)).toArray
+    val kinds = keys.map(_.dataType).toArray
     child
       .executeColumnar()
-      .mapPartitions(new AddVerdicts(probing.testers, fields, keys.map(_.dataType).toArray))
+      .mapPartitions(new AddVerdicts(probing.testers, fields, kinds, child.output.size))
   }
 }
 
 private final class AddVerdicts(
     testers: Option[Testers],
     fields: Array[Int],
-    kinds: Array[DataType])
+    kinds: Array[DataType],
+    columns: Int)
     extends (Iterator[ColumnarBatch] => Iterator[ColumnarBatch])
     with Serializable {
   override def apply(batches: Iterator[ColumnarBatch]): Iterator[ColumnarBatch] = {
@@ -46,7 +48,8 @@ private final class AddVerdicts(
     val column = verdicts.getOrElse(new ConstantColumnVector(1, BooleanType) { setBoolean(true) })
     batches.map { batch =>
       verdicts.foreach(_.turnTo(batch))
-      new ColumnarBatch(Array.tabulate(batch.numCols)(batch.column) :+ column, batch.numRows)
+      // A batch can end with columns that its scan doesn't declare, as Iceberg's do with deletes.
+      new ColumnarBatch(Array.tabulate(columns)(batch.column) :+ column, batch.numRows)
     }
   }
 }
