@@ -78,7 +78,8 @@ formats35 := org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:1.12.0 \
 iceberg := org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0
 delta := io.delta:delta-spark_4.3_2.13:4.5.0 io.delta:delta-storage:4.5.0
 minicluster := org.apache.hadoop:hadoop-client-minicluster:3.5.0 org.mockito:mockito-core:4.11.0 \
-	org.junit.jupiter:junit-jupiter-api:5.13.3 org.opentest4j:opentest4j:1.3.0
+	org.junit.jupiter:junit-jupiter-api:5.13.3 org.opentest4j:opentest4j:1.3.0 \
+	$(foreach part,prov pkix util,org.bouncycastle:bc$(part)-jdk18on:1.82)
 s3a := org.apache.hadoop:hadoop-aws:3.5.0 software.amazon.awssdk:bundle:2.35.4 \
 	software.amazon.s3.analyticsaccelerator:analyticsaccelerator-s3:1.3.1
 comet := org.apache.datafusion:comet-spark-spark4.1_2.13:1.2.0

@@ -8,9 +8,18 @@ import org.apache.hadoop.yarn.server.MiniYARNCluster;
 
 /** HDFS and YARN on loopback, until standard input ends. Argument: a folder for their settings. */
 public class MiniCluster {
-  public static void main(String[] args) throws Exception {
+  public static void main(String[] args) {
+    try {
+      serve(args[0]);
+    } catch (Throwable error) {
+      error.printStackTrace();
+    }
+    System.exit(0); // Hadoop's threads would keep the process alive.
+  }
+
+  private static void serve(String home) throws Exception {
     Configuration conf = new YarnConfiguration();
-    conf.set("hadoop.tmp.dir", args[0] + "/tmp");
+    conf.set("hadoop.tmp.dir", home + "/tmp");
     for (String server : new String[] {"yarn.resourcemanager", "yarn.nodemanager"}) {
       conf.set(server + ".hostname", "localhost");
       conf.set(server + ".bind-host", "127.0.0.1");
@@ -25,7 +34,7 @@ public class MiniCluster {
     // As on a real cluster, where a container's user can't write to its home
     conf.set("yarn.nodemanager.user-home-dir", "/dev/null");
 
-    MiniDFSCluster hdfs = new MiniDFSCluster.Builder(conf, new File(args[0], "hdfs")).build();
+    MiniDFSCluster hdfs = new MiniDFSCluster.Builder(conf, new File(home, "hdfs")).build();
     hdfs.waitActive();
     MiniYARNCluster yarn = new MiniYARNCluster("yarn", 1, 1, 1);
     yarn.init(conf);
@@ -41,7 +50,7 @@ public class MiniCluster {
     }
     client.set("dfs.replication", "1");
     for (String file : new String[] {"core-site.xml", "yarn-site.xml"}) {
-      try (OutputStream out = new FileOutputStream(new File(args[0] + "/conf", file))) {
+      try (OutputStream out = new FileOutputStream(new File(home + "/conf", file))) {
         client.writeXml(out);
       }
     }
@@ -49,6 +58,5 @@ public class MiniCluster {
     System.in.read();
     yarn.stop();
     hdfs.shutdown();
-    System.exit(0);
   }
 }
