@@ -124,7 +124,7 @@ def physical_plan(frame):
 
 def succeed(*command, **keywords):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **keywords)
-    assert done.returncode == 0, (done.stdout + done.stderr)[-6000:]
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done
 
 

@@ -70,7 +70,7 @@ stored.save(seen / "filters/k.lbf")
 material.append(stored._structure.keyring.root)
 for folder, kind in ((seen / "filters", "stored"), (None, "keyed")):
     lbf.enable(spark, force=True, filters=folder, secret=sources[2])
-    joined = spark.range(3000).selectExpr("string(id) k").join(table, "k", "right")
+    joined = spark.range(3000).selectExpr("string(id) k").join(table.hint("merge"), "k", "right")
     assert len(joined.collect()) == 300
     assert lbf.explain(joined).filters[0].kind == kind
     texts += [joined._jdf.queryExecution().toString(), lbf.explain(joined)._repr_html_()]

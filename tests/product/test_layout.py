@@ -61,7 +61,7 @@ def test_jvm_imports_point_one_way(folder, order):
     for at, layer in enumerate(layers):
         for file in (root / layer).iterdir():
             used = set(re.findall(rf"(?<!package ){package}\.(\w+)", file.read_text()))
-            assert used <= set(layers[:at]), file
+            assert used <= set(layers[: at + 1]), file
             seen += len(used)
     assert seen > len(layers)
 

@@ -13,7 +13,7 @@ from lbf_spark.errors import CannotFilter
 
 _PLAIN_TYPES = {"boolean", "byte", "short", "integer", "long", "float", "double", "decimal"}
 _PLAIN_TYPES |= {"string", "binary", "date", "timestamp", "timestamp_ntz"}
-_UNSIGNED = {
+WIDER_THAN_UNSIGNED = {
     pa.uint8(): pa.int16(),
     pa.uint16(): pa.int32(),
     pa.uint32(): pa.int64(),
@@ -93,7 +93,7 @@ def is_convertible(stored: pa.DataType, wanted: pa.DataType) -> bool:
             is_convertible(a.type, b.type) for a, b in zip(stored, wanted, strict=True)
         )
     is_bytes = stored in _TEXTS or kinds.is_fixed_size_binary(stored)
-    return bool(_UNSIGNED.get(stored, stored) == wanted or (is_bytes and wanted in _TEXTS))
+    return bool(WIDER_THAN_UNSIGNED.get(stored, stored) == wanted or (is_bytes and wanted in _TEXTS))
 
 
 def require_modern_dates(name: str, column: pa.Array) -> None:

@@ -223,10 +223,9 @@ def test_orc_skips_row_groups_between_more_than_eight_ranges(spark, tmp_path, ki
     keyed(spark.range(100_000, numPartitions=1), kind).write.option(
         "orc.row.index.stride", 1000
     ).orc(str(tmp_path / "t"))
-    table, build = spark.read.orc(str(tmp_path / "t")), spark.range(100_000).where("id % 5000 < 3")
-    (used,) = checked_query(
-        spark, lambda: table.join(keyed(build, kind).localCheckpoint(), "k0", "right")
-    ).filters
+    table = spark.read.orc(str(tmp_path / "t"))
+    build = spark.range(60).selectExpr("id div 3 * 5000 + id % 3 AS id")
+    (used,) = checked_query(spark, lambda: table.join(keyed(build, kind), "k0", "right")).filters
     assert used.tested == 20_000
 
 

@@ -173,6 +173,15 @@ def test_the_java_primitives_give_the_published_vectors(spark):
         cmac.ofBytes(message, len(message))
         halves = [cmac.getClass().getField(half).get(cmac) for half in ("low", "high")]
         assert np.array(halves, "<i8").tobytes().hex() == tag
+    arguments = session.java_array(spark, java.lang.Object, [cmac])
+    batch = loader.loadClass("lbfspark.crypto.CmacBatch").getConstructors()[0].newInstance(arguments)
+    for message in CMAC_VECTORS:
+        buffer = java.nio.ByteBuffer.wrap(message).order(java.nio.ByteOrder.LITTLE_ENDIAN)
+        batch.add(buffer, len(message))
+    count = batch.run()
+    halves = [batch.getClass().getField(half).get(batch)[:count] for half in ("lows", "highs")]
+    tags = np.array([list(half) for half in halves], "<i8").T
+    assert [tag.tobytes().hex() for tag in tags] == list(CMAC_VECTORS.values())
     hkdf = next(
         m for m in loader.loadClass("lbfspark.crypto.Keyring").getMethods() if m.getName() == "hkdf"
     )

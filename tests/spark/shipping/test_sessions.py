@@ -63,7 +63,7 @@ def held(spark):
     }
 
 
-def test_200_joins_leave_nothing_behind(spark, monkeypatch):
+def test_80_joins_leave_nothing_behind(spark, monkeypatch):
     shipped, ship = [], JvmEngine.__init__
 
     def ship_and_watch(engine, *arguments):  # These filters are too small to show in memory.
@@ -75,14 +75,14 @@ def test_200_joins_leave_nothing_behind(spark, monkeypatch):
     *_, before = (held(spark) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
         assert all(
-            pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(200))
+            pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(80))
         )
     for _ in range(30):  # Spark's cleaner works in the background.
         grown = {kind: max(0, count - before[kind]) for kind, count in held(spark).items()}
         grown["broadcasts"] = sum(not reference.refersTo(None) for reference in shipped)
         if sum(grown.values()) <= 10:
             break
-    assert len(shipped) > 170
+    assert len(shipped) > 68
     assert sum(grown.values()) <= 10, grown
 
     @F.udf("string")

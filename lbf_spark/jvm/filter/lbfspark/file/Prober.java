@@ -132,31 +132,7 @@ public final class Prober {
     return (key instanceof Row ? load((Row) key) : load(0, key)) && containsLoaded();
   }
 
-  /** For a build: the index of the backup that must hold this row, or -1 if a stretch does. */
-  public int place(Row row) throws GeneralSecurityException {
-    if (!load(row)) {
-      throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
-    }
-    if (findExactly() != ExactSet.OUTSIDE) {
-      return -1;
-    }
-    int region = route();
-    if (!digest(prfs[region])) {
-      throw Errors.forUser("A key is longer than the limit: filter on a shorter column.");
-    }
-    return layout.backupIndex(region, prfs[region].high);
-  }
-
-  /** Holds the digest of the row last placed there. */
-  public Cmac digestAt(int place) {
-    return prfs[place % layout.regions];
-  }
-
-  public int backupCount() {
-    return layout.backups.length;
-  }
-
-  private boolean load(Row row) {
+  boolean load(Row row) {
     for (int i = 0; i < row.length(); i++) {
       if (!load(i, row.get(i))) {
         return false;

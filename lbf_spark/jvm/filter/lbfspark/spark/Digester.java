@@ -2,11 +2,14 @@ package lbfspark.spark;
 
 import java.nio.ByteBuffer;
 import java.security.GeneralSecurityException;
+import java.util.ArrayDeque;
 import java.util.Arrays;
 import java.util.Iterator;
 import java.util.NoSuchElementException;
+import java.util.Queue;
 import lbfspark.common.Buffers;
-import lbfspark.crypto.Cmac;
+import lbfspark.crypto.CmacBatch;
+import lbfspark.file.Placer;
 import lbfspark.file.Prober;
 import org.apache.spark.api.java.function.MapPartitionsFunction;
 import org.apache.spark.sql.Row;
@@ -31,54 +34,55 @@ public final class Digester implements MapPartitionsFunction<Row, byte[]> {
 
   @Override
   public Iterator<byte[]> call(Iterator<Row> rows) throws Exception {
-    return new Packets(rows, new Prober(emptyFilter, ticket));
+    return new Packets(rows, new Placer(new Prober(emptyFilter, ticket)));
   }
 
   private static final class Packets implements Iterator<byte[]> {
     private final Iterator<Row> rows;
-    private final Prober prober;
+    private final Placer placer;
     private final ByteBuffer[] open;
+    private final Queue<byte[]> ready = new ArrayDeque<>();
     private int flushed;
-    private byte[] ready;
 
-    Packets(Iterator<Row> rows, Prober prober) {
+    Packets(Iterator<Row> rows, Placer placer) {
       this.rows = rows;
-      this.prober = prober;
-      open = new ByteBuffer[prober.backupCount()];
+      this.placer = placer;
+      open = new ByteBuffer[placer.backupCount()];
     }
 
     @Override
     public boolean hasNext() {
-      while (ready == null && rows.hasNext()) {
-        add(rows.next());
+      while (ready.isEmpty() && rows.hasNext()) {
+        digestABatch();
       }
-      for (; ready == null && flushed < open.length; flushed++) {
+      for (; ready.isEmpty() && flushed < open.length; flushed++) {
         if (open[flushed] != null) {
-          ready = Arrays.copyOf(open[flushed].array(), open[flushed].position());
+          ready.add(Arrays.copyOf(open[flushed].array(), open[flushed].position()));
         }
       }
-      return ready != null;
+      return !ready.isEmpty();
     }
 
-    private void add(Row row) {
-      int place;
+    private void digestABatch() {
+      for (int taken = 0; taken < CmacBatch.SIZE && rows.hasNext(); taken++) {
+        placer.queue(rows.next());
+      }
       try {
-        place = prober.place(row);
+        placer.placeQueued(this::add);
       } catch (GeneralSecurityException error) {
         throw new IllegalStateException(error);
       }
-      if (place < 0) {
-        return;
-      }
-      ByteBuffer packet = open[place];
+    }
+
+    private void add(int backup, long low, long high) {
+      ByteBuffer packet = open[backup];
       if (packet == null) {
-        packet = Buffers.littleEndian(new byte[PACKET_BYTES]).putInt(Integer.reverseBytes(place));
-        open[place] = packet;
+        packet = Buffers.littleEndian(new byte[PACKET_BYTES]).putInt(Integer.reverseBytes(backup));
+        open[backup] = packet;
       }
-      Cmac digest = prober.digestAt(place);
-      if (!packet.putLong(digest.low).putLong(digest.high).hasRemaining()) {
-        ready = packet.array();
-        open[place] = null;
+      if (!packet.putLong(low).putLong(high).hasRemaining()) {
+        ready.add(packet.array());
+        open[backup] = null;
       }
     }
 
@@ -87,9 +91,7 @@ public final class Digester implements MapPartitionsFunction<Row, byte[]> {
       if (!hasNext()) {
         throw new NoSuchElementException();
       }
-      byte[] packet = ready;
-      ready = null;
-      return packet;
+      return ready.remove();
     }
   }
 }
