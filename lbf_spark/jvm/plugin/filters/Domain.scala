@@ -73,7 +73,8 @@ final class Domain private (ends: Table[Array[_]]) extends Serializable {
     countWhile(at => Span.order.lt(apply(at).high, span.low)) until
       countWhile(at => Span.order.lteq(apply(at).low, span.high))
 
-  def holds(span: Span): Boolean = meeting(span).exists { at =>
+  /** Spans don't overlap, so only the first that meets this one can hold it. */
+  def holds(span: Span): Boolean = meeting(span).headOption.exists { at =>
     Span.order.lteq(apply(at).low, span.low) && Span.order.lteq(span.high, apply(at).high)
   }
 

@@ -2,6 +2,8 @@ package lbfspark.plugin.skipping
 
 import java.nio.charset.StandardCharsets.UTF_8
 
+import scala.collection.mutable
+
 import org.apache.hadoop.conf.Configuration
 import org.apache.orc._
 import org.apache.orc.TypeDescription.Category
@@ -80,8 +82,9 @@ private[skipping] object Orc extends Footers {
 
   private def finding(wanted: Wanted, stripes: Seq[Extent]): Finding = {
     wanted.noteDisorder(stripes)
-    val met = stripes.flatMap(_.values).flatMap(wanted.domain.meeting).distinct.sorted
-    val offer = Offer.of(wanted, Span.coarsened(met.map(wanted.domain(_)).toVector, MostRanges))
+    val met = mutable.BitSet()
+    for (values <- Span.union(stripes.flatMap(_.values))) met ++= wanted.domain.meeting(values)
+    val offer = Offer.of(wanted, Span.coarsened(met.toVector.map(wanted.domain(_)), MostRanges))
     Finding(stripes.map(stripe => if (wanted.meets(stripe)) 0.0 else 1.0), offer.map(_.inNoGap))
   }
 }

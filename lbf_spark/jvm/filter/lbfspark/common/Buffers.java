@@ -8,6 +8,10 @@ import java.nio.ByteOrder;
 public final class Buffers {
   private Buffers() {}
 
+  /**
+   * A hot loop should call this itself, and not keep the buffer in a field. The JVM then knows the
+   * buffer's class, and reads it with no virtual call.
+   */
   public static ByteBuffer littleEndian(byte[] bytes) {
     return ByteBuffer.wrap(bytes).order(ByteOrder.LITTLE_ENDIAN);
   }

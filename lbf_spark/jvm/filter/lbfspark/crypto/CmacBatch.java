@@ -18,8 +18,6 @@ public final class CmacBatch {
   private final Cmac key;
   private final byte[] input = new byte[16 * SIZE];
   private final byte[] output = new byte[16 * SIZE];
-  private final ByteBuffer in = Buffers.littleEndian(input);
-  private final ByteBuffer out = Buffers.littleEndian(output);
   private final int[] next = new int[SIZE]; // Each message's next word, and its end
   private final int[] ends = new int[SIZE];
   private final int[] unfinished = new int[SIZE];
@@ -33,6 +31,8 @@ public final class CmacBatch {
 
   /** The tags of the first values, each as 8 little-endian bytes. */
   public void ofLongs(long[] values, int length) throws GeneralSecurityException {
+    ByteBuffer in = Buffers.littleEndian(input);
+    ByteBuffer out = Buffers.littleEndian(output);
     long paddedLow = key.paddedLow;
     long second = 0x80 ^ key.paddedHigh;
     for (int i = 0; i < length; i++) {
@@ -72,6 +72,8 @@ public final class CmacBatch {
 
   /** Tags the queued messages, a block of each at a time, and gives their number. */
   public int run() throws GeneralSecurityException {
+    ByteBuffer in = Buffers.littleEndian(input);
+    ByteBuffer out = Buffers.littleEndian(output);
     int total = count;
     for (int i = 0; i < total; i++) {
       unfinished[i] = i;

@@ -2,8 +2,8 @@ package lbfspark.file;
 
 import java.security.GeneralSecurityException;
 import lbfspark.crypto.CmacBatch;
-import lbfspark.tables.Backup;
 import lbfspark.tables.ExactSet;
+import lbfspark.tables.Shards;
 
 /**
  * Gives a Prober's answers for up to CmacBatch.SIZE keys at once. Each step is a loop of its own
@@ -13,9 +13,11 @@ public final class BatchProber {
   private final Prober prober;
   private final Layout layout;
   private final Waiting[] regions;
+  private final Shards[] backups;
   private final Waiting reserve; // Null until a key is added to the filter
-  private final int[] regionOfKey = new int[CmacBatch.SIZE];
+  private final long[] regionOfKey = new long[CmacBatch.SIZE];
   private final boolean[] answers = new boolean[CmacBatch.SIZE];
+  private final boolean[] found = new boolean[CmacBatch.SIZE];
   private int count;
 
   /** The keys that wait for one PRF. */
@@ -34,21 +36,40 @@ public final class BatchProber {
     this.prober = prober;
     layout = prober.layout;
     regions = new Waiting[layout.regions];
+    backups = new Shards[layout.regions];
     for (int region = 0; region < regions.length; region++) {
       regions[region] = new Waiting(new CmacBatch(prober.prfs[region]));
+      backups[region] = new Shards(layout.backupsOf(region), CmacBatch.SIZE);
     }
     reserve = layout.reserve == null ? null : new Waiting(new CmacBatch(prober.reservePrf));
   }
 
   /** For a filter whose only column is an integer. The next call overwrites the answers. */
   public boolean[] containsAll(long[] keys, int length) throws GeneralSecurityException {
+    if (regions.length == 1 && layout.exact == null) {
+      CmacBatch tags = regions[0].prf;
+      tags.ofLongs(keys, length);
+      backups[0].containsAll(prober.file, tags.lows, tags.highs, length, answers);
+    } else {
+      testByRegion(keys, length);
+    }
+    if (reserve != null) {
+      reserve.prf.ofLongs(keys, length);
+      for (int at = 0; at < length; at++) {
+        answers[at] |= isInReserve(at);
+      }
+    }
+    return answers;
+  }
+
+  private void testByRegion(long[] keys, int length) throws GeneralSecurityException {
     prober.routeAll(keys, length, regionOfKey);
     for (int at = 0; at < length; at++) {
       int exact =
           layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(prober.file, keys[at]);
       answers[at] = exact == 1;
       if (exact == ExactSet.OUTSIDE) {
-        Waiting waiting = regions[regionOfKey[at]];
+        Waiting waiting = regions[(int) regionOfKey[at]];
         waiting.keys[waiting.count] = keys[at];
         waiting.positions[waiting.count++] = at;
       }
@@ -60,13 +81,6 @@ public final class BatchProber {
       }
       regions[region].count = 0;
     }
-    if (reserve != null) {
-      reserve.prf.ofLongs(keys, length);
-      for (int at = 0; at < length; at++) {
-        answers[at] |= isInReserve(at);
-      }
-    }
-    return answers;
   }
 
   /** Takes the columns that were last set in the Prober. */
@@ -109,12 +123,10 @@ public final class BatchProber {
 
   private void lookUp(int region) {
     Waiting waiting = regions[region];
-    long[] lows = waiting.prf.lows;
-    long[] highs = waiting.prf.highs;
+    CmacBatch tags = waiting.prf;
+    backups[region].containsAll(prober.file, tags.lows, tags.highs, waiting.count, found);
     for (int slot = 0; slot < waiting.count; slot++) {
-      Backup backup = layout.backups[layout.backupIndex(region, highs[slot])];
-      answers[waiting.positions[slot]] =
-          backup != null && backup.contains(prober.file, lows[slot], highs[slot]);
+      answers[waiting.positions[slot]] = found[slot];
     }
   }
 

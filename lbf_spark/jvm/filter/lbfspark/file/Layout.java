@@ -21,6 +21,7 @@ import lbfspark.model.Router;
 import lbfspark.model.Term;
 import lbfspark.tables.Backup;
 import lbfspark.tables.ExactSet;
+import lbfspark.tables.Shards;
 
 /** A verified filter file's parts. Twin of filter/fileformat.py. */
 public final class Layout {
@@ -94,7 +95,13 @@ public final class Layout {
   }
 
   int backupIndex(int region, long high) {
-    return (int) ((high >>> 48) * shards >>> 16) * regions + region;
+    return Shards.shardOf(high, shards) * regions + region;
+  }
+
+  Backup[] backupsOf(int region) {
+    Backup[] found = new Backup[shards];
+    Arrays.setAll(found, shard -> backups[shard * regions + region]);
+    return found;
   }
 
   /** For one integer column: lowest and highest keys of spans outside which nothing passes. */

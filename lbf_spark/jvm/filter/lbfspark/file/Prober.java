@@ -86,7 +86,7 @@ public final class Prober {
     return layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(file, numbers[0]);
   }
 
-  void routeAll(long[] keys, int length, int[] regions) {
+  void routeAll(long[] keys, int length, long[] regions) {
     try {
       layout.router.routeAll(keys, length, regions);
     } catch (RuntimeException error) {

@@ -53,10 +53,11 @@ public final class Router {
   }
 
   /** For a filter whose only column is an integer. */
-  public void routeAll(long[] keys, int length, int[] regions) {
+  public void routeAll(long[] keys, int length, long[] regions) {
     if (cuts != null) {
+      Sorted.countBelowEach(cuts, keys, length, regions);
       for (int at = 0; at < length; at++) {
-        regions[at] = regionOfStep[Sorted.countBelow(cuts, keys[at])];
+        regions[at] = regionOfStep[(int) regions[at]];
       }
     } else if (thresholds.length > 0) {
       long[] numbers = new long[1];

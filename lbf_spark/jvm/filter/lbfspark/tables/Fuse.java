@@ -7,7 +7,7 @@ import lbfspark.common.Errors;
 final class Fuse extends Backup {
   final int width;
   final long wide;
-  private final int arity;
+  final int arity;
   private final long length;
   private final long starts;
   private final long seed;
@@ -43,6 +43,17 @@ final class Fuse extends Backup {
     return (int) (first + which * length ^ offset & length - 1);
   }
 
+  /** The bit of the file at which a cell starts. */
+  long position(long index) {
+    long beyond = index - wide; // min(index, wide) with no branch: it would be a coin toss.
+    return 8L * table + index * width + wide + (beyond & beyond >> 63);
+  }
+
+  /** The bits that must match, for a digest whose last cell is this one. */
+  long mask(long last) {
+    return (1L << width + (last - wide >>> 63)) - 1;
+  }
+
   @Override
   public boolean contains(ByteBuffer file, long low, long high) {
     long last = index(low, high, 2);
@@ -52,11 +63,10 @@ final class Fuse extends Backup {
       last = index(low, high, 3);
       difference ^= cell(file, last);
     }
-    return (difference & (1L << width + (last - wide >>> 63)) - 1) == 0;
+    return (difference & mask(last)) == 0;
   }
 
   private long cell(ByteBuffer file, long index) {
-    long beyond = index - wide; // min(index, wide) with no branch: it would be a coin toss.
-    return bitsAt(file, table, index * width + wide + (beyond & beyond >> 63));
+    return bitsAt(file, 0, position(index));
   }
 }
