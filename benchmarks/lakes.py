@@ -108,7 +108,9 @@ def files(spark: SparkSession, kind: str, folder: Path, rounds: int) -> None:
                 seconds = time.perf_counter() - started
                 megabytes = (allocated.invoke(threads, None) - before) / 1e6
             skipped = lbf.explain(joined).filters[0].files_skipped
-            lines.append([label, f"{count:,}", f"{skipped:,}", f"{seconds:.1f}", f"{megabytes:.0f}"])
+            lines.append(
+                [label, f"{count:,}", f"{skipped:,}", f"{seconds:.1f}", f"{megabytes:.0f}"]
+            )
     print_table(["", "files", "skipped", "seconds", "MB allocated to plan"], sorted(lines))
 
 

@@ -93,15 +93,21 @@ def saved(frame, path):
     return frame.sparkSession.read.parquet(str(path))
 
 
+def is_adaptive(frame):
+    return MODE == "connect" or "Adaptive" in frame._jdf.queryExecution().executedPlan().nodeName()
+
+
 def checked_query(spark, make, **options):
     """Run a query without the plugin and with it, compare, and return the explanation."""
     query = (lambda: spark.sql(make)) if isinstance(make, str) else make
     lbf.disable(spark)
-    expected = rows(query())
+    plain = query()
+    expected = rows(plain)
     lbf.enable(spark, **{"force": True} | options)
     try:
         frame = query()
         assert rows(frame) == expected, make
+        assert is_adaptive(frame) >= is_adaptive(plain), make
         return lbf.explain(frame)
     finally:
         lbf.disable(spark)

@@ -93,7 +93,9 @@ def is_convertible(stored: pa.DataType, wanted: pa.DataType) -> bool:
             is_convertible(a.type, b.type) for a, b in zip(stored, wanted, strict=True)
         )
     is_bytes = stored in _TEXTS or kinds.is_fixed_size_binary(stored)
-    return bool(WIDER_THAN_UNSIGNED.get(stored, stored) == wanted or (is_bytes and wanted in _TEXTS))
+    return bool(
+        WIDER_THAN_UNSIGNED.get(stored, stored) == wanted or (is_bytes and wanted in _TEXTS)
+    )
 
 
 def require_modern_dates(name: str, column: pa.Array) -> None:

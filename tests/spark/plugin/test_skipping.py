@@ -326,3 +326,18 @@ def test_a_shuffled_join_skips_partitions_that_spark_would_read(spark, tmp_path,
         spark, lambda: table.join(days.where(F.col("name") == "d3"), "day")
     ).filters
     assert used.tested == 200
+
+
+@pytest.mark.classic
+def test_unforced_dimensions_skip_a_large_table_with_predicates_of_its_own(spark, conf, tmp_path):
+    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
+    columns = ["id div 100000 AS a", "id % 50 AS b", "xxhash64(id) AS v"]
+    table = saved(spark.range(6_000_000, numPartitions=6).selectExpr(*columns), tmp_path / "t")
+    a, b = (spark.range(60).selectExpr(f"id AS {name}", f"id div 5 AS {name}5") for name in "ab")
+
+    def query():
+        joined = table.where("v BETWEEN 0 AND 1e15").join(b, "b").join(a, "a")
+        return joined.where("a5 = 2 AND b5 = 3")
+
+    used = checked_query(spark, query, force=False).filters
+    assert [(each.kind, each.files_skipped, each.tested) for each in used] == [("exact", 5, 0)] * 2

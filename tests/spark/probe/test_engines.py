@@ -174,7 +174,9 @@ def test_the_java_primitives_give_the_published_vectors(spark):
         halves = [cmac.getClass().getField(half).get(cmac) for half in ("low", "high")]
         assert np.array(halves, "<i8").tobytes().hex() == tag
     arguments = session.java_array(spark, java.lang.Object, [cmac])
-    batch = loader.loadClass("lbfspark.crypto.CmacBatch").getConstructors()[0].newInstance(arguments)
+    batch = (
+        loader.loadClass("lbfspark.crypto.CmacBatch").getConstructors()[0].newInstance(arguments)
+    )
     for message in CMAC_VECTORS:
         buffer = java.nio.ByteBuffer.wrap(message).order(java.nio.ByteOrder.LITTLE_ENDIAN)
         batch.add(buffer, len(message))

@@ -55,7 +55,7 @@ private object ProbePlanning {
   private def changed(plan: SparkPlan, carried: Seq[Attribute])(
       change: PartialFunction[SparkPlan, SparkPlan]): Option[SparkPlan] = {
     def below = changed(plan.children.head, carried)(change)
-    change
+    val made = change
       .lift(plan)
       .orElse(plan match {
         case project: ProjectExec => below.map(ProjectExec(project.projectList ++ carried, _))
@@ -65,5 +65,8 @@ private object ProbePlanning {
           below.map(child => plan.withNewChildren(Seq(child)))
         case _ => None
       })
+    // Spark gives up adaptive execution for a query in which one step has no logical link.
+    made.foreach(_.copyTagsFrom(plan))
+    made
   }
 }

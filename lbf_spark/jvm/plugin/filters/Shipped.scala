@@ -15,6 +15,7 @@ import lbfspark.tables.{BlockBloom, ExactSet}
  */
 trait Membership {
   def reader: KeyReader
+  def gainsFromBatches: Boolean = true
   def contains(key: Long): Boolean
   def contains(): Boolean
   def containsAll(keys: Array[Long], count: Int): Array[Boolean]
@@ -63,18 +64,8 @@ case class ExactFilter(bitmaps: Table[Array[Byte]]) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new PassingAll(kinds) {
     private val file = Buffers.littleEndian(bitmaps.value)
     private val set = new ExactSet(file)
-    private val found = new Array[Boolean](Keys.Batch)
 
     override def contains(key: Long): Boolean = set.contains(file, key)
-
-    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
-      var at = 0
-      while (at < count) {
-        found(at) = set.contains(file, keys(at))
-        at += 1
-      }
-      found
-    }
   }
 }
 
@@ -126,9 +117,11 @@ class PassingAll(kinds: Array[DataType]) extends Membership {
     override protected def putBytes(value: UTF8String): Unit = ()
   }
 
+  override def gainsFromBatches: Boolean = false // There is no AES to vectorise.
   override def contains(key: Long): Boolean = true
   override def contains(): Boolean = { reader.clear(); true }
-  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = found
+  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =
+    keys.take(count).map(contains)
   override def queue(): Unit = reader.clear()
   override def containsQueued(): Array[Boolean] = found
 }

@@ -7,7 +7,8 @@ import org.apache.spark.sql.vectorized.ColumnarBatch
 /**
  * A column that says which rows of a scan's batch pass a filter. The key is in these `fields`, of
  * these `kinds`. Nothing is tested until a row's verdict is read, and then the keys from that row
- * on are tested together. Where the scan's own predicates leave few rows, each is tested by itself.
+ * on are tested together. Where the scan's own predicates leave few rows, or the filter is a
+ * bitmap, each is tested by itself.
  */
 final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     extends ConstantColumnVector(1, BooleanType) {
@@ -18,10 +19,10 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
   private var found: Array[Boolean] = _
   private var batch: ColumnarBatch = _
   private var rows, asked, from, until = 0
-  private var hasNulls, isSparse = false
+  private var hasNulls, isByRow = false
 
   def turnTo(next: ColumnarBatch): Unit = {
-    isSparse = asked * Verdicts.MostRowsForEachAsked < rows
+    isByRow = asked * Verdicts.MostRowsForEachAsked < rows || !filter.gainsFromBatches
     batch = next
     rows = next.numRows
     hasNulls = fields.exists(next.column(_).hasNull)
@@ -32,8 +33,8 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
   override def getBoolean(row: Int): Boolean = {
     asked += 1
     if (isNull(row)) true
-    else if (isSparse && isOneInteger) tester.test(longAt(row))
-    else if (isSparse) { read(row); tester.getAsBoolean }
+    else if (isByRow && isOneInteger) tester.test(longAt(row))
+    else if (isByRow) { read(row); tester.getAsBoolean }
     else
       tester.isResting || {
         if (row >= until || row < from) testFrom(row)

@@ -23,25 +23,21 @@ object Costs {
   private val IdleShare = 0.02 // of the target's time, that may go to waiting with idle cores
   private val RowsForEachKeyOfALargeSource = 256
 
-  /**
-   * For each target row that the filter drops, where `last` is the join that would else have
-   * dropped it.
-   */
-  def savedPerRow(edge: Edge, last: Place): Double = {
-    val skipping =
-      if (Skipping.columnsOf(edge, edge.targetKeys).isEmpty) 0
-      else if (Scans.isDatabase(edge.target.node))
-        shuffle(edge.target) // A fetch costs about the same.
-      else ChanceOfSkipping * ScanPerByte * Estimates.width(edge.target.node)
-    val shuffling = edge.target.upTo(last).find(Exchanges.isShuffled).fold(0.0) { shuffled =>
+  /** For each row that the target's scan reads and the filter rules out, if it may go unread. */
+  def savedBySkipping(edge: Edge): Double =
+    if (Skipping.columnsOf(edge, edge.targetKeys).isEmpty) 0
+    else if (Scans.isDatabase(edge.target.node)) shuffle(edge.target) // A fetch costs as much.
+    else ChanceOfSkipping * ScanPerByte * Estimates.width(edge.target.node)
+
+  /** For each row that a probe drops, where `last` is the join that would else have dropped it. */
+  def savedByDropping(edge: Edge, last: Place): Double =
+    edge.target.upTo(last).find(Exchanges.isShuffled).fold(0.0) { shuffled =>
       // Broadcast joins on the way drop some of the rows at little cost.
-      val arriving = (Estimates
-        .kept(shuffled.node) / Estimates.kept(edge.target.node).max(Double.MinPositiveValue)).min(1)
-      arriving * (if (shuffled.parent.exists(_.node.isInstanceOf[Aggregate])) AggregatePerRow
-                  else shuffle(edge.target))
+      val atTarget = Estimates.kept(edge.target.node).max(Double.MinPositiveValue)
+      val arriving = (Estimates.kept(shuffled.node) / atTarget).min(1)
+      val isAggregated = shuffled.parent.exists(_.node.isInstanceOf[Aggregate])
+      arriving * (if (isAggregated) AggregatePerRow else shuffle(edge.target))
     }
-    shuffling.max(skipping)
-  }
 
   /** To test one key, or to gather one. */
   def perKey(keys: Seq[Expression]): Double =
@@ -54,8 +50,8 @@ object Costs {
     // A source that is already partitioned by its key is shuffled for our sake alone.
     val extraShuffle =
       if (isBroadcast || Exchanges.isShuffled(edge.source)) 0 else shuffle(edge.source)
-    cores * (if (isBroadcast) WaitForABroadcast else WaitForAShuffle) + rows * (2 * perKey(
-      edge.sourceKeys) + extraShuffle)
+    val waiting = cores * (if (isBroadcast) WaitForABroadcast else WaitForAShuffle)
+    waiting + rows * (2 * perKey(edge.sourceKeys) + extraShuffle)
   }
 
   def patience(targets: Seq[Place]): Patience = {

@@ -21,6 +21,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private val (stored, gathered) = transfers.partition(_.stored.found.nonEmpty)
   private val byTarget = transfers.groupBy(_.edge.target)
   private val byStoredSource = stored.groupBy(_.stored.found.get.scan)
+  private val feeders = transfers.flatMap(_.feeders).toSet
   private val filteringJoins = transfers.map(_.edge.join).toSet
   private val gatheringJoins = gathered.map(_.edge.join).toSet
 
@@ -144,7 +145,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   private def effort(transfer: Transfer): Effort = {
     val edge = transfer.edge
     if (transfer.isForced) Effort.EveryRow
-    else if (Placement.isRightBelowItsJoin(edge)) Effort.NoRow
+    else if (transfer.onlySkips && !feeders(transfer)) Effort.NoRow
     else if (edge.toleratesPartialKeys && Scans.hasFixedOrder(edge.target.node)) Effort.WhileItPays
     else Effort.EveryRow
   }
@@ -173,8 +174,4 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
 
 object Placement {
   private val EstimateSlack = 4 // How many times too low a target's estimate may be
-
-  /** A broadcast join drops such a target's rows as early as a probe could. */
-  def isRightBelowItsJoin(edge: Edge): Boolean =
-    Exchanges.isBroadcast(edge.source) && edge.route.tail.forall(_.node.isInstanceOf[Project])
 }

@@ -3,6 +3,7 @@ package lbfspark.plugin.planning
 import scala.collection.mutable
 
 import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.catalyst.plans.logical.Project
 
 import lbfspark.plugin.graph._
 import lbfspark.plugin.skipping.{SkipColumn, Skipping}
@@ -11,7 +12,7 @@ import lbfspark.plugin.stored.Lookup
 /**
  * An edge with its prospects. `passing` is the share of the target that should pass, and `gain` the
  * nanoseconds that it should save. `feeders` are the filters of higher joins that narrow its
- * source.
+ * source. If it `onlySkips`, testing rows would cost more than it saves.
  */
 final class Transfer(
     val edge: Edge,
@@ -19,6 +20,7 @@ final class Transfer(
     val feeders: Seq[Transfer],
     val passing: Double,
     val gain: Double,
+    val onlySkips: Boolean,
     val isForced: Boolean) {
   def pays: Boolean = isForced || gain > 0
 
@@ -88,7 +90,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
 
   private def choose(edges: Seq[Edge]): Either[Refusal, Seq[Transfer]] = {
     // A broadcast's keys come free, and let a scan skip more than a stored filter does.
-    def stored(edge: Edge) = if (Placement.isRightBelowItsJoin(edge)) Lookup() else lookUp(edge)
+    def stored(edge: Edge) = if (isRightBelowItsJoin(edge)) Lookup() else lookUp(edge)
     val usable = edges.map(edge => edge -> stored(edge)).collect {
       case (edge, stored) if stored.found.nonEmpty || graph.whyNotGathered(edge).isEmpty =>
         assess(edge, stored)
@@ -111,6 +113,10 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
     (-gain, !direction.exists(_.stored.found.nonEmpty), rows(direction.head.edge.source))
   }
 
+  /** A broadcast join drops such a target's rows as early as a probe could. */
+  private def isRightBelowItsJoin(edge: Edge) =
+    Exchanges.isBroadcast(edge.source) && edge.route.tail.forall(_.node.isInstanceOf[Project])
+
   private def isWorthPassingOn(transfer: Transfer) = transfer.passing < UnknownShare
 
   private def assess(edge: Edge, stored: Lookup): Transfer = {
@@ -126,12 +132,23 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
       request.nonEmpty || stored.note.nonEmpty || isASlice(edge))
     // What reached the source from a higher join would else drop the target's rows only there.
     val last = (edge.join +: feeders.flatMap(_.chain).map(_.edge.join)).minBy(_.ancestors.size)
-    val perRow = Costs.savedPerRow(edge, last)
-    val testing = if (Placement.isRightBelowItsJoin(edge)) 0 else Costs.perKey(edge.targetKeys)
+    val skipping = Estimates.rows(edge.target.node) * (1 - passing) * Costs.savedBySkipping(edge)
+    val testing = if (isRightBelowItsJoin(edge)) 0 else Costs.perKey(edge.targetKeys)
+    val perRow = (1 - passing) * Costs.savedByDropping(edge, last) - testing
+    // A scan skips some of a key's rows and not others, which only some targets can bear.
+    val needsNoTest = Exchanges.isBroadcast(edge.source) && edge.toleratesPartialKeys
+    val onlySkips = needsNoTest && (perRow <= 0 || isRightBelowItsJoin(edge))
+    val dropping = rows(edge.target) * (if (onlySkips) perRow.max(0) else perRow)
     val building = if (isStored) 0 else Costs.gathering(edge, rows(edge.source))
-    val gain = rows(edge.target) * ((1 - passing) * perRow - testing) - building
     val isForced = request.fold(settings.force)(_.force) || hints.sourceIn(edge.source).nonEmpty
-    new Transfer(edge, stored, feeders, passing, gain, isForced)
+    new Transfer(
+      edge,
+      stored,
+      feeders,
+      passing,
+      skipping + dropping - building,
+      onlySkips,
+      isForced)
   }
 
   /** A micro-batch, or the changes that a command makes, mostly match a small part of a table. */
@@ -157,7 +174,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
     val edge = edges.maxBy(edge => Estimates.rows(edge.target.node))
     val (source, target) = (Estimates.rows(edge.source.node), Estimates.rows(edge.target.node))
     val name = Names.tables(edge.target.node)
-    if (Costs.savedPerRow(edge, edge.join) > 0) {
+    if (Costs.savedBySkipping(edge) + Costs.savedByDropping(edge, edge.join) > 0) {
       val cause = if (source > target) "the other side has more" else "too few to repay a filter"
       val cure = "spark.lbf.force=true filters it anyway"
       Refusal(f"$name has about $target%,.0f rows, and $cause. $cure.")
