@@ -34,7 +34,7 @@ test-cluster test-connect: test-%: setup
 	LBF_TEST_SPARK=$* $(SHORT) tests/spark
 
 test-spark35 test-spark40 test-spark41: test-%: setup $(VENV)/%
-	PYTHONPATH=$(abspath $(VENV))/$* $(SHORT)
+	PYTHONPATH=$(abspath $(VENV))/$* LBF_TEST_SEEDS=60:80 $(SHORT)
 
 # The plugin and the jobs' files don't meet pandas.
 test-pandas3: setup $(VENV)/pandas3

@@ -35,11 +35,12 @@ class PlacedFilter:
 
     @property
     def share_kept(self) -> float | None:
-        """Of the target's rows, counting those that its scan skipped as dropped."""
-        if not (self.tested or self.bytes_before_skipping):
-            return None
-        read = 1 - (self.bytes_skipped or 0) / (self.bytes_before_skipping or 1)
-        return read * ((self.kept or 0) / self.tested if self.tested else 1)
+        """Of the rows tested. If the filter only skips, of its target's bytes."""
+        if self.tested:
+            return (self.kept or 0) / self.tested
+        if self.bytes_before_skipping:
+            return 1 - (self.bytes_skipped or 0) / self.bytes_before_skipping
+        return None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from lbf_spark.spark.compare.queries import Named, NotAQuery, Query, named
 from lbf_spark.spark.plugin import explaining, loading
 
 _ENABLED = "spark.lbf.enabled"
+_VECTORED_READS = "parquet.hadoop.vectored.io.enabled"
 _JOB_GROUP = "spark.jobGroup.id"
 _MORE_PLAIN_RUNS = 2  # Before a difference is put down to the plugin
 
@@ -31,7 +32,7 @@ def compare(
     listed, results = named(spark, queries), []
     loading.load(spark)
     steps = 1 if plan_only else 2 * (rounds + 1)
-    with _switch_restored(spark), progress.bar(len(listed) * steps) as bar:
+    with _restored(spark, _ENABLED), progress.bar(len(listed) * steps) as bar:
         for query in listed:
             bar.set_description(printable(query.name))
             trial = _Trial(spark, query, bar.update)
@@ -47,17 +48,18 @@ def compare(
 
 
 @contextmanager
-def _switch_restored(spark: SparkSession) -> Iterator[None]:
-    before = spark.conf.get(_ENABLED, None)
+def _restored(spark: SparkSession, setting: str) -> Iterator[None]:
+    before = spark.conf.get(setting, None)
     try:
         yield
     finally:
-        spark.conf.unset(_ENABLED) if before is None else spark.conf.set(_ENABLED, before)
+        spark.conf.unset(setting) if before is None else spark.conf.set(setting, before)
 
 
 class _Trial:
     def __init__(self, spark: SparkSession, query: Named, advance: Callable[[], object]) -> None:
         self._spark, self._query, self._advance = spark, query, advance
+        self._bytes_read: dict[bool, int | None] = {}
         self.is_on = False
 
     def _frame(self, is_on: bool) -> DataFrame:
@@ -85,21 +87,28 @@ class _Trial:
 
     def _warm_up(self) -> tuple[str, int]:
         """These first runs also compare the results."""
-        plain = Digest.of(self._frame(False))
-        self._advance()
-        is_equal = plain.matches(Digest.of(self._frame(True)))
-        self._advance()
-        if is_equal:
+        plain = self._counted(False)
+        if plain.matches(self._counted(True)):
             return "equal", plain.rows
         repeats = all(plain.matches(Digest.of(self._frame(False))) for _ in range(_MORE_PLAIN_RUNS))
         return "different" if repeats else "varies", plain.rows
+
+    def _counted(self, is_on: bool) -> Digest:
+        """Spark doesn't count the bytes of vectored reads, so this untimed run makes none."""
+        with _restored(self._spark, _VECTORED_READS), _job_group(self._spark) as group:
+            self._spark.conf.set(_VECTORED_READS, "false")
+            digest = Digest.of(self._frame(is_on))
+        self._bytes_read[is_on], _ = _bytes_read_and_shuffled(self._spark, group)
+        self._advance()
+        return digest
 
     def _timed(self, is_on: bool) -> Run:
         with _job_group(self._spark) as group:
             started = time.perf_counter()
             self._frame(is_on).write.format("noop").mode("overwrite").save()
             seconds = time.perf_counter() - started
-        return Run(seconds, *_bytes_read_and_shuffled(self._spark, group))
+        _, shuffled = _bytes_read_and_shuffled(self._spark, group)
+        return Run(seconds, self._bytes_read[is_on], shuffled)
 
 
 @contextmanager

@@ -167,3 +167,11 @@ def test_the_command_reads_files_as_people_save_them(spark, run, tmp_path):
     assert (code, "never run" in output) == (1, True)
     assert "no such file" in run("compare @none.sql")[1]
     assert "folder that exists" in run("compare @sql/wide.SQL --html @none/r.html")[1]
+
+
+@pytest.mark.classic
+def test_the_bytes_read_are_those_of_the_files(spark, tmp_path):
+    spark.range(200_000).selectExpr("xxhash64(id) AS v").write.parquet(str(tmp_path / "t"))
+    report = lbf.compare(lambda: spark.read.parquet(str(tmp_path / "t")), rounds=1).to_dict()
+    assert report["queries"][0]["off"]["bytes_read"] == pytest.approx(8 * 200_000, rel=0.1)
+    assert spark.conf.get("parquet.hadoop.vectored.io.enabled", None) is None

@@ -11,7 +11,7 @@ from pathlib import Path
 import pyspark
 import pytest
 import random_sql
-from support import MODE, REFERENCE, cancelled, lose_shuffles, rows, succeed
+from support import MODE, REFERENCE, cancelled, is_adaptive, lose_shuffles, rows, succeed
 
 import lbf_spark as lbf
 
@@ -36,13 +36,15 @@ def filters_of(spark, seed, options):
     """Compares one query with the plain one, through whatever mishap its seed picks."""
     text, mishap = random_sql.query(seed), seed % 11 if MODE == "local" else None
     lbf.disable(spark)
-    expected = rows(spark.sql(text))
+    plain = spark.sql(text)
+    expected = rows(plain)
     lbf.enable(spark, force=True, **options)
     if mishap == 0 and pyspark.__version__ >= "4":
         with suppress(Exception):  # A query with no job isn't cancelled.
             cancelled(spark, spark.sql(text).collect)
     frame = spark.sql(text)
     assert rows(frame) == expected, (seed, text)
+    assert is_adaptive(frame) >= is_adaptive(plain), (seed, text)
     if mishap == 1:
         lose_shuffles(spark)
     if mishap in (1, 2):
