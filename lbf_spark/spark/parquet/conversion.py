@@ -20,6 +20,8 @@ WIDER_THAN_UNSIGNED = {
     pa.uint64(): pa.decimal128(20, 0),
 }
 _TEXTS = {pa.string(), pa.large_string(), pa.binary(), pa.large_binary()}
+# By name, since an older pyarrow has no such types
+_VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 _FIRST_SAFE_DAY = -25_566  # 2 January 1900: before it, calendars and zones can differ.
 _FIRST_MODERN_SPARK = (3, 1)
 
@@ -75,6 +77,11 @@ class Rules:
             return not self.takes_dates_as_stored
         is_old = tuple(map(int, version.split(b".")[:2])) < _FIRST_MODERN_SPARK
         return is_old or any(key.startswith(b"org.apache.spark.legacy") for key in notes)
+
+
+def without_views(schema: pa.Schema) -> pa.Schema:
+    """Rust's writers note their text as views, which pyarrow can't filter."""
+    return pa.schema(field.with_type(_VIEWS.get(str(field.type), field.type)) for field in schema)
 
 
 def is_convertible(stored: pa.DataType, wanted: pa.DataType) -> bool:

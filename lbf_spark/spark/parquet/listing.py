@@ -21,7 +21,7 @@ from lbf_spark.errors import LbfError
 from lbf_spark.filter import disk
 from lbf_spark.spark import session
 from lbf_spark.spark.frames.columns import quoted
-from lbf_spark.spark.parquet.conversion import WIDER_THAN_UNSIGNED, refusal
+from lbf_spark.spark.parquet.conversion import WIDER_THAN_UNSIGNED, refusal, without_views
 
 _NO_CONNECTOR = re.compile(r"No FileSystem for scheme|Class org\.apache\.hadoop\.fs\S+ not found")
 _LISTINGS_OWN_COLUMNS = re.compile(r"(?i)/(path|length|content|modificationTime)=")
@@ -115,7 +115,8 @@ def _schema_of(spark: SparkSession, file: pq.ParquetFile) -> StructType:
         for column in map(file.schema.column, range(len(file.schema))):
             if column.physical_type == "INT96":
                 raise refusal(f"{column.path} is an INT96 that Spark neither wrote nor can reach")
-        signed = [f.with_type(WIDER_THAN_UNSIGNED.get(f.type, f.type)) for f in file.schema_arrow]
+        fields = without_views(file.schema_arrow)
+        signed = [f.with_type(WIDER_THAN_UNSIGNED.get(f.type, f.type)) for f in fields]
         try:
             text = from_arrow_schema(pa.schema(signed), is_ntz).json().encode()
         except Exception as error:  # PySpark's class differs by version.

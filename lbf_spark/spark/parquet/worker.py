@@ -92,7 +92,7 @@ class _File:
         self._partition = {name: values[name] for name in values}
         self._checks_dates = reader.rules.may_change_calendars(self.metadata.metadata or {})
         self._stored: dict[str, str] = {}  # By the name that Spark has
-        schema = self._file.schema_arrow
+        schema = conversion.without_views(self._file.schema_arrow)
         for field in [*reader.tested, *reader.shown]:
             if folder := reader.rules.name_in(list(self._partition), field.name):
                 self._partition[field.name] = self._partition.pop(folder)
@@ -106,9 +106,10 @@ class _File:
         whole = self.metadata.row_group(group)
         rows = _BATCH_BYTES * whole.num_rows // max(1, whole.total_byte_size)
         names = list({*self._stored.values()})
-        yield from self._file.iter_batches(
-            min(max(rows, 1), _MOST_BATCH_ROWS), [group], names, False
-        )
+        size = min(max(rows, 1), _MOST_BATCH_ROWS)
+        for batch in self._file.iter_batches(size, [group], names, False):
+            plain = conversion.without_views(batch.schema)
+            yield batch if plain == batch.schema else batch.cast(plain)
 
     def column(self, batch: pa.RecordBatch, field: pa.Field, rows: int | None = None) -> pa.Array:
         rows = len(batch) if rows is None else rows
