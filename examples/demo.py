@@ -89,7 +89,7 @@ def compare(title: str, probe: DataFrame, build: DataFrame, key: str) -> None:
 
 
 def plugin(spark: SparkSession, page: Path) -> None:
-    print("\nUnchanged SQL over TPC-H tables, with the plugin off and on")
+    print("\nUnchanged SQL over TPC-H tables, with no broadcast joins")
     report = lbf.compare({"revenue in Asia": REVENUE, "urgent orders": URGENT}, rounds=2)
     print(report)
     if any(query.result != "equal" for query in report.queries):
@@ -156,7 +156,6 @@ def main() -> None:
             "o_orderkey",
         )
         print("\nTimes include building the filter. docs/performance.md has the benchmarks.")
-        spark.conf.unset("spark.sql.autoBroadcastJoinThreshold")
         plugin(spark, args.html)
 
 
