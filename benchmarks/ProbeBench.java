@@ -41,7 +41,7 @@ public class ProbeBench {
                 new Prober(Files.readAllBytes(Paths.get(args[4])), args[5]), kinds)
             : args[0].equals("exact") ? exact(keys, kinds) : keyed(members, keys.length, kinds);
     SQLMetric rows = new SQLMetric("sum", 0);
-    Tester tester = new Tester(ours, Option.empty(), rows, rows);
+    Tester tester = new JoinTester(ours, Option.empty(), rows, rows);
     Verdicts verdicts = new Verdicts(tester, new int[] {0}, kinds);
     LongSupplier[] contenders = {
       () -> inBatches(verdicts, queries),

@@ -9,7 +9,7 @@ from support import MODE, SECRET
 os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, LBF_TEST_SECRET=SECRET)
 os.environ.pop("LBF_SECRET", None)
 # Queries here are tiny, so the optimising compiler only takes a core from them.
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+QUICK_JVM = os.environ.get("LBF_TEST_JVM", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -37,6 +37,7 @@ def spark(tmp_path_factory):
             "spark.driver.memory": "2g",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.autoBroadcastJoinThreshold": "-1",
+            "spark.sql.codegen.cache.maxEntries": "3000",  # Compiling is a quarter of the time.
             "spark.sql.warehouse.dir": str(home / "warehouse"),
             "spark.local.dir": str(home / "local"),
             "spark.ui.showConsoleProgress": "false",

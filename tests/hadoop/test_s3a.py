@@ -18,6 +18,7 @@ def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
             "endpoint": os.environ["AWS_ENDPOINT_URL"],
             "endpoint.region": "us-east-1",
             "path.style.access": "true",
+            "connection.expect.continue": "false",  # Or each upload waits seconds for this server.
             "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
             "access.key": "testing",
             "secret.key": "testing",

@@ -6,7 +6,7 @@ import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.Planning
 import lbfspark.plugin.graph.{Hints, Requested}
-import lbfspark.plugin.planning.{Settings, TransferPredicates}
+import lbfspark.plugin.planning.{AppliedInBatches, Settings, TransferPredicates}
 import lbfspark.plugin.report.Report
 import lbfspark.plugin.shims.Reflection
 import lbfspark.plugin.stored.{Folder, Record}
@@ -18,7 +18,7 @@ class Plugin {
   def install(session: SparkSession): Unit = {
     val methods = session.experimental
     methods.synchronized {
-      if (!methods.extraStrategies.contains(Planning)) methods.extraStrategies :+= Planning
+      methods.extraStrategies ++= Seq(Planning, AppliedInBatches).diff(methods.extraStrategies)
       if (!methods.extraOptimizations.contains(TransferPredicates)) {
         methods.extraOptimizations :+= TransferPredicates
       }

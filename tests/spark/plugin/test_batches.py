@@ -1,7 +1,8 @@
 """A probe gives the same verdicts on a scan's batches as it does a row at a time."""
 
+import pandas as pd
 import pytest
-from support import REFERENCE, checked_query, physical_plan, saved
+from support import REFERENCE, checked_query, clustered_ints, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
@@ -30,8 +31,8 @@ def test_batches_agree_with_numpy_and_lose_no_row(spark, enable, tmp_path, kind)
     build = saved(keyed(spark.range(0, 12_000, 4), kind), tmp_path / "build")
     on = build.columns
 
-    def query(rows=probe):
-        return rows.join(build, on, "right")
+    def query(side=probe):
+        return side.join(build, on, "right")
 
     (in_query,) = checked_query(spark, query).filters
     assert in_query.kept < 0.3 * in_query.tested
@@ -46,3 +47,48 @@ def test_batches_agree_with_numpy_and_lose_no_row(spark, enable, tmp_path, kind)
     assert (stored.kind, stored.kept) == ("stored", built.apply(probe, engine="pandas").count())
     enable(force=True, **options)
     assert "LbfBatches" in physical_plan(query())
+    assert_applied_alike(spark, built, probe)
+
+
+def assert_applied_alike(spark, built, probe, is_batched=True):
+    """`apply` gives the UDF's rows and counts under the plugin."""
+    results = []
+    for switch in (lbf.disable, lbf.enable):
+        switch(spark)
+        before, frame = built._deployment.counts(), built.apply(probe, engine="jvm")
+        results.append((rows(frame), (built._deployment.counts() - before).tolist()))
+    assert results[0] == results[1]
+    assert 0 < results[0][1][1] < results[0][1][0]
+    assert ("LbfBatches" in physical_plan(frame)) == is_batched
+
+
+def test_apply_tests_batches_of_the_columns_that_it_reads_alike(spark, enable, tmp_path):
+    columns = {
+        "tinyint(id % 100)": True,
+        "id % 4 = 0": True,
+        "float(id / 3)": True,
+        "date_add(DATE'1969-06-01', int(id))": True,
+        "timestamp_millis(id * id - 500)": True,
+        "CAST(id / 4 AS decimal(7, 2))": True,
+        "CAST(id AS decimal(25))": True,
+        "CAST(id AS decimal(9))": False,
+        "CAST(timestamp_millis(id) AS timestamp_ntz)": False,
+    }
+    named = (f"if(id % 9 = 1, NULL, {key}) AS k{at}" for at, key in enumerate(columns))
+    probe = saved(spark.range(3000, numPartitions=1).selectExpr("id", *named), tmp_path / "probe")
+    for at, is_batched in enumerate(columns.values()):
+        with lbf.build(probe.where("id % 4 = 0"), f"k{at}", model=None) as built:
+            built.apply(probe, engine="jvm")
+            assert_applied_alike(spark, built, probe.select(f"k{at}"), is_batched)
+
+
+def test_apply_counts_each_region_of_a_tree_in_batches(spark, enable, tmp_path):
+    keys, others = clustered_ints(20_000, 0, True), clustered_ints(20_000, 1, False)
+    pd.DataFrame({"key": [*keys[:500], *others]}).to_parquet(tmp_path / "probe")
+    probe = spark.read.parquet(str(tmp_path / "probe"))
+    with lbf.from_keys(keys, negatives=others) as built:
+        assert built._structure.routing.regions > 1
+        twice = built.apply(built.apply(probe, engine="jvm"), engine="jvm")
+        assert_applied_alike(spark, built, probe)
+        assert physical_plan(twice).count("LbfBatches") == 2
+        assert twice.count() == built.contains(probe.toPandas()).sum()

@@ -138,20 +138,44 @@ def test_each_engine_counts_drift_alike(spark, tmp_path, engine):
     assert (built.metrics.expected_fpr, built.metrics.has_drifted) == (here.expected_fpr, True)
 
 
+def java_prober(spark, data):
+    engines.choose(spark, "jvm")
+    prober = jars._loaders[spark].loadClass("lbfspark.file.Prober")
+    (open_file,) = (c for c in prober.getConstructors() if "String" in c.toString())
+    arguments = session.java_array(spark, spark._jvm.java.lang.Object, [data, REFERENCE])
+    return open_file.newInstance(arguments)
+
+
+@pytest.mark.classic
+@pytest.mark.parametrize("seed", range(3))
+def test_both_languages_skip_by_the_same_spans_and_those_hold_every_key(spark, seed):
+    def are_within(spans, values):
+        return ((spans[:, :1] <= values) & (values <= spans[:, 1:])).any(axis=0)
+
+    random = np.random.default_rng(seed)
+    starts = random.integers(-(2**62), 2**62, 4)
+    keys = np.append(
+        starts[0] + np.arange(0, 9000, 2), starts[1:, None] + random.integers(2**50, size=(3, 4000))
+    )
+    others = random.integers(-(2**63), 2**63 - 1, 20_000)
+    built = lbf.from_keys(keys, negatives=others, secret=REFERENCE)
+    spans = built._structure.spans
+    in_java = np.array(list(java_prober(spark, built._structure.data).spans())).reshape(-1, 2)
+    edges = np.concatenate([spans.ravel() + step for step in (-1, 0, 1)])
+    tried = np.concatenate([keys, others, edges])
+    assert (are_within(spans, tried) == are_within(in_java, tried)).all()
+    assert are_within(spans, tried[built.contains(tried)]).all()
+    assert are_within(spans, others).mean() < 0.5
+
+
 @pytest.mark.classic
 @pytest.mark.parametrize("name", SAVED)
 def test_the_java_reader_survives_damage_under_a_valid_mac(spark, name):
-    engines.choose(spark, "jvm")
     good = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)._structure
-    java, random, refused = spark._jvm.java, np.random.default_rng(0), 0
-    prober = jars._loaders[spark].loadClass("lbfspark.file.Prober")
-    (open_file,) = (c for c in prober.getConstructors() if "String" in c.toString())
+    random, refused = np.random.default_rng(0), 0
     for _ in range(int(os.environ.get("LBF_TEST_FUZZ", 150))):
         try:
-            arguments = session.java_array(
-                spark, java.lang.Object, [damaged(good, random), REFERENCE]
-            )
-            prober = open_file.newInstance(arguments)
+            prober = java_prober(spark, damaged(good, random))
             for key in members(name)[::600]:
                 for column, value in enumerate(key if isinstance(key, tuple) else [key]):
                     prober.set(column, value.encode() if isinstance(value, str) else value)

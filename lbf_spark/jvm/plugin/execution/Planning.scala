@@ -64,7 +64,7 @@ object Planning extends SparkStrategy {
    * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
    * our steps.
    */
-  private def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
+  def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
     SparkSession.active.sessionState.planner.plan(scan).next().transform {
       case files: FileSourceScanExec
           if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>

@@ -11,16 +11,22 @@ import lbfspark.plugin.skipping.Skipping
 /**
  * Gives a probe that stands on a scan its steps down there: skipping, and testing whole batches.
  */
-private object ProbePlanning {
+object ProbePlanning {
   def onScan(
       probe: Probe,
       probing: Probing,
       rows: SparkPlan,
       gate: Option[SparkPlan]): ProbeExec = {
     val skipping = withSkipping(probe, probing, rows).getOrElse(rows)
-    val verdict = AttributeReference("lbf_passes", BooleanType, nullable = false)()
-    val batched = withVerdicts(probe, probing, verdict, skipping)
-    ProbeExec(probe.keys, probing, batched.map(_ => verdict), batched.getOrElse(skipping), gate)
+    val columns = probe.keys.flatMap {
+      case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Skipping.columnOf(key)
+      case key => Skipping.columnOf(key)
+    }
+    val testsColumns = probe.effort != Effort.NoRow && columns.size == probe.keys.size
+    withVerdicts(columns, probing, skipping).filter(_ => testsColumns) match {
+      case Some((batched, verdict)) => ProbeExec(probe.keys, probing, Some(verdict), batched, gate)
+      case None => ProbeExec(probe.keys, probing, None, skipping, gate)
+    }
   }
 
   private def withSkipping(probe: Probe, probing: Probing, rows: SparkPlan): Option[SparkPlan] = {
@@ -32,23 +38,20 @@ private object ProbePlanning {
     }.filter(_ => columns.nonEmpty)
   }
 
-  private def withVerdicts(
-      probe: Probe,
-      probing: Probing,
-      verdict: Attribute,
-      rows: SparkPlan): Option[SparkPlan] = {
-    val keys = probe.keys.flatMap {
-      case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Skipping.columnOf(key)
-      case key => Skipping.columnOf(key)
-    }
+  /** The same steps with one more column, if their scan gives batches; and that column. */
+  def withVerdicts(
+      keys: Seq[Attribute],
+      testing: Testing,
+      rows: SparkPlan): Option[(SparkPlan, Attribute)] = {
+    val verdict = AttributeReference("lbf_passes", BooleanType, nullable = false)()
     def canAddAColumn(scan: SparkPlan) =
       scan.supportsColumnar && keys.forall(scan.outputSet.contains) &&
         !WholeStageCodegenExec.isTooManyFields(SQLConf.get, scan.schema.add("verdict", BooleanType))
     changed(rows, Seq(verdict)) {
       case scan
           if (scan.isInstanceOf[OnScanExec] || Skipping.isScan(scan)) && canAddAColumn(scan) =>
-        VerdictsExec(keys, probing, verdict, scan)
-    }.filter(_ => probe.effort != Effort.NoRow && keys.size == probe.keys.size)
+        VerdictsExec(keys, testing, verdict, scan)
+    }.map(_ -> verdict)
   }
 
   /** Makes a change as high as it applies in one scan's steps, and carries its new columns up. */
@@ -59,7 +62,11 @@ private object ProbePlanning {
       .lift(plan)
       .orElse(plan match {
         case project: ProjectExec => below.map(ProjectExec(project.projectList ++ carried, _))
-        case _: FilterExec | _: KeyTestExec =>
+        // Spark then reads the verdict after the predicates, but before it decodes each column that
+        // must only not be NULL.
+        case filter: FilterExec =>
+          below.map(FilterExec((filter.condition +: carried).reduce(And), _))
+        case _: KeyTestExec =>
           below.map(child => plan.withNewChildren(child +: plan.children.tail))
         case _: VerdictsExec if carried.isEmpty =>
           below.map(child => plan.withNewChildren(Seq(child)))

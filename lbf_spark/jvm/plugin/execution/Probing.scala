@@ -20,10 +20,16 @@ object Effort {
   case object NoRow extends Effort
 }
 
+/** Whatever a scan's batches are tested for. With no `testers`, every row passes. */
+trait Testing {
+  def testers: Option[KeyTests]
+}
+
 /** What the physical steps of one probe share. Its name doesn't make two probes differ. */
 case class Probing(supply: Supply, effort: Effort)(
     kinds: Array[DataType],
-    @transient val label: Label) {
+    @transient val label: Label)
+    extends Testing {
   @transient private val context = SparkSession.active.sparkContext
 
   lazy val tested: SQLMetric = SQLMetrics.createMetric(context, "rows tested")
@@ -35,7 +41,7 @@ case class Probing(supply: Supply, effort: Effort)(
   @transient lazy val run: Run =
     Runs.record(label, new Run(outcome.kind, outcome.bytes, tested, kept))
 
-  @transient lazy val testers: Option[Testers] = {
+  @transient override lazy val testers: Option[KeyTests] = {
     val resting = if (effort == Effort.WhileItPays) Some(KeyServer.issue()) else None
     val counts = run
     outcome.filter

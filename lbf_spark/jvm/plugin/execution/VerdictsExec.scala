@@ -8,12 +8,12 @@ import org.apache.spark.sql.execution.vectorized.ConstantColumnVector
 import org.apache.spark.sql.types.{BooleanType, DataType}
 import org.apache.spark.sql.vectorized.{ColumnarBatch, ColumnVector}
 
-import lbfspark.plugin.filters.{Tester, Testers, Verdicts}
+import lbfspark.plugin.filters.{KeyTests, Tester, Verdicts}
 
-/** Adds a column of `Verdicts` to a scan's batches, for the `ProbeExec` above. It drops no row. */
+/** Adds a column of `Verdicts` to a scan's batches, for a step above. It drops no row. */
 case class VerdictsExec(
     keys: Seq[Attribute],
-    probing: Probing,
+    testing: Testing,
     verdict: Attribute,
     child: SparkPlan)
     extends OnScanExec {
@@ -32,12 +32,12 @@ case class VerdictsExec(
     val kinds = keys.map(_.dataType).toArray
     child
       .executeColumnar()
-      .mapPartitions(new AddVerdicts(probing.testers, fields, kinds, child.output.size))
+      .mapPartitions(new AddVerdicts(testing.testers, fields, kinds, child.output.size))
   }
 }
 
 private final class AddVerdicts(
-    testers: Option[Testers],
+    testers: Option[KeyTests],
     fields: Array[Int],
     kinds: Array[DataType],
     columns: Int)

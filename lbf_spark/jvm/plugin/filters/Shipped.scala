@@ -64,8 +64,14 @@ case class ExactFilter(bitmaps: Table[Array[Byte]]) extends Shipped {
   override def open(kinds: Array[DataType]): Membership = new PassingAll(kinds) {
     private val file = Buffers.littleEndian(bitmaps.value)
     private val set = new ExactSet(file)
+    private val found = new Array[Boolean](Keys.Batch)
 
+    override def gainsFromBatches: Boolean = true
     override def contains(key: Long): Boolean = set.contains(file, key)
+    override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
+      set.containsAll(file, keys, count, found)
+      found
+    }
   }
 }
 
@@ -117,11 +123,10 @@ class PassingAll(kinds: Array[DataType]) extends Membership {
     override protected def putBytes(value: UTF8String): Unit = ()
   }
 
-  override def gainsFromBatches: Boolean = false // There is no AES to vectorise.
+  override def gainsFromBatches: Boolean = false
   override def contains(key: Long): Boolean = true
   override def contains(): Boolean = { reader.clear(); true }
-  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =
-    keys.take(count).map(contains)
+  override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = found
   override def queue(): Unit = reader.clear()
   override def containsQueued(): Array[Boolean] = found
 }

@@ -48,14 +48,18 @@ final class Rests(key: Array[Byte], partition: Int) {
   }
 }
 
-/**
- * Counts rows in plain fields, and with `rests` stops testing for a while when it rejects too few.
- */
-final class Tester(val filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
-    extends KeyTest {
-  private var seen, passed, resting = 0
+/** Tests keys one at a time, and counts the verdicts, those of `Verdicts`' batches too. */
+abstract class Tester(val filter: Membership) extends KeyTest {
   private var lastKey = 0L
   private var hasLast, lastAnswer = false
+
+  /** Whether the next row passes untested. */
+  def isResting: Boolean
+
+  /** Each gives the row's verdict. `slot` is its key's position in the last batch. */
+  def counted(found: Boolean): Boolean
+  def countedInBatch(found: Boolean, slot: Int): Boolean
+  def countedNull(): Boolean
 
   override def get(): KeyReader = filter.reader
 
@@ -71,17 +75,30 @@ final class Tester(val filter: Membership, rests: Option[Rests], tested: SQLMetr
   override def getAsBoolean: Boolean =
     if (isResting) { filter.reader.clear(); true }
     else counted(filter.contains())
+}
 
-  def isResting: Boolean = resting > 0 && { resting -= 1; true }
+/**
+ * A join's tester, which leaves NULLs to the join. With `rests`, it stops testing for a while when
+ * it rejects too few.
+ */
+final class JoinTester(filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
+    extends Tester(filter) {
+  private var seen, passed, resting = 0
 
-  def counted(found: Boolean): Boolean = {
+  override def isResting: Boolean = resting > 0 && { resting -= 1; true }
+  override def countedNull(): Boolean = true
+  override def countedInBatch(found: Boolean, slot: Int): Boolean = counted(found)
+
+  override def counted(found: Boolean): Boolean = {
     passed += (if (found) 1 else 0)
     seen += 1
-    if (seen == Tester.Window) {
-      if (rests.nonEmpty && passed > Tester.MostPassing * seen) resting = seen * rests.get.next()
-      flush()
-    }
+    if (seen == JoinTester.Window) endWindow()
     found
+  }
+
+  private def endWindow(): Unit = {
+    if (rests.nonEmpty && passed > JoinTester.MostPassing * seen) resting = seen * rests.get.next()
+    flush()
   }
 
   private def flush(): Unit = {
@@ -94,7 +111,7 @@ final class Tester(val filter: Membership, rests: Option[Rests], tested: SQLMetr
   override def onTaskCompletion(context: TaskContext): Unit = flush()
 }
 
-object Tester {
+object JoinTester {
   private final val Window = 4096
   private final val MostPassing = 0.9
 }
@@ -107,7 +124,7 @@ case class Testers(
     kept: SQLMetric)
     extends KeyTests {
   override protected def open(task: TaskContext): Tester =
-    new Tester(
+    new JoinTester(
       filter.open(kinds),
       resting.map(ticket => new Rests(ticket.redeem(), task.partitionId)),
       tested,

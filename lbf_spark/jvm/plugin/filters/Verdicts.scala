@@ -2,13 +2,12 @@ package lbfspark.plugin.filters
 
 import org.apache.spark.sql.execution.vectorized.ConstantColumnVector
 import org.apache.spark.sql.types.{BooleanType, DataType}
-import org.apache.spark.sql.vectorized.ColumnarBatch
+import org.apache.spark.sql.vectorized.{ColumnarBatch, ColumnVector}
 
 /**
  * A column that says which rows of a scan's batch pass a filter. The key is in these `fields`, of
  * these `kinds`. Nothing is tested until a row's verdict is read, and then the keys from that row
- * on are tested together. Where the scan's own predicates leave few rows, or the filter is a
- * bitmap, each is tested by itself.
+ * on are tested together. Where the scan's own predicates leave few rows, each is tested by itself.
  */
 final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     extends ConstantColumnVector(1, BooleanType) {
@@ -30,17 +29,23 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     until = 0
   }
 
+  // This runs for every row, and is kept small so that the JVM inlines it.
   override def getBoolean(row: Int): Boolean = {
     asked += 1
-    if (isNull(row)) true
-    else if (isByRow && isOneInteger) tester.test(longAt(row))
-    else if (isByRow) { read(row); tester.getAsBoolean }
-    else
-      tester.isResting || {
-        if (row >= until || row < from) testFrom(row)
-        tester.counted(found(slotOfRow(row - from)))
-      }
+    if (row >= from && row < until) ofTested(row) else ofUntested(row)
   }
+
+  private def ofTested(row: Int): Boolean = {
+    val slot = slotOfRow(row - from)
+    if (slot == Verdicts.NullKey) tester.countedNull()
+    else tester.isResting || tester.countedInBatch(found(slot), slot)
+  }
+
+  private def ofUntested(row: Int): Boolean =
+    if (isNull(row)) tester.countedNull()
+    else if (isByRow && isOneInteger) tester.test(longAt(batch.column(fields(0)), row))
+    else if (isByRow) { read(row); tester.getAsBoolean }
+    else tester.isResting || { testFrom(row); ofTested(row) }
 
   private def testFrom(first: Int): Unit = {
     from = first
@@ -50,17 +55,19 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
 
   /** Rows of one key often lie together, and then share a slot. */
   private def testIntegers(): Array[Boolean] = {
-    var (row, slot) = (from, 0)
-    keys(0) = longAt(from)
-    while (row < until) {
-      if (!isNull(row)) {
-        val key = longAt(row)
-        val difference = key ^ keys(slot)
+    val (column, first, count) = (batch.column(fields(0)), from, until - from)
+    var (at, slot, last) = (0, 0, longAt(column, first))
+    while (at < count) {
+      if (hasNulls && column.isNullAt(first + at)) slotOfRow(at) = Verdicts.NullKey
+      else {
+        val key = longAt(column, first + at)
+        val difference = key ^ last
         slot += ((difference | -difference) >>> 63).toInt // 1 unless it is 0, with no branch
         keys(slot) = key
-        slotOfRow(row - from) = slot
+        slotOfRow(at) = slot
+        last = key
       }
-      row += 1
+      at += 1
     }
     filter.containsAll(keys, slot + 1)
   }
@@ -68,7 +75,8 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
   private def testOthers(): Array[Boolean] = {
     var (row, slot) = (from, 0)
     while (row < until) {
-      if (!isNull(row)) {
+      if (isNull(row)) slotOfRow(row - from) = Verdicts.NullKey
+      else {
         read(row)
         filter.queue()
         slotOfRow(row - from) = slot
@@ -87,13 +95,11 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
 
   private val width = kinds.head.defaultSize
 
-  private def longAt(row: Int): Long = {
-    val column = batch.column(fields(0))
+  private def longAt(column: ColumnVector, row: Int): Long =
     if (width == 8) column.getLong(row)
     else if (width == 4) column.getInt(row)
     else if (width == 2) column.getShort(row)
     else column.getByte(row)
-  }
 
   private def read(row: Int): Unit = {
     val (values, reader) = (batch.getRow(row), filter.reader)
@@ -106,5 +112,6 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
 }
 
 private object Verdicts {
+  private final val NullKey = -1
   private final val MostRowsForEachAsked = 3 // A key in a batch costs a third of one by itself.
 }

@@ -30,6 +30,10 @@ object Exchanges {
 
   def isBroadcast(place: Place): Boolean = place.exchange.exists(_.isBroadcast)
 
+  /** Whether a place's rows are each looked up in a broadcast. */
+  def isLookedUp(place: Place): Boolean =
+    !isBroadcast(place) && place.parent.exists(_.children.exists(isBroadcast))
+
   /** Whether a place's rows are shuffled on their way into its parent. */
   def isShuffled(place: Place): Boolean = place.parent.map(_.node).exists {
     case _: Join =>

@@ -67,6 +67,8 @@ object Scans extends PredicateHelper {
     Set[Class[_]](classOf[ParquetFileFormat], classOf[OrcFileFormat])(
       files.fileFormat.getClass) || isDelta(files)
 
+  def givesBatches(node: LogicalPlan): Boolean = files(node).exists(isColumnar) || isIceberg(node)
+
   def isListedBySpark(files: HadoopFsRelation): Boolean =
     Set[Class[_]](classOf[InMemoryFileIndex], classOf[CatalogFileIndex])(files.location.getClass)
 

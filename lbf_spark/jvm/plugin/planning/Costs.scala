@@ -14,6 +14,7 @@ object Costs {
   private val ShufflePerRow = 500.0
   private val ShufflePerByte = 10.0
   private val AggregatePerRow = 150.0 // Rows are combined before they are shuffled.
+  private val LookupPerRow = 25.0 // In a broadcast join's hash table
   private val ScanPerByte = 2.0
   private val IntegerKey = 8.0
   private val OtherKey = 40.0
@@ -30,14 +31,20 @@ object Costs {
     else ChanceOfSkipping * ScanPerByte * Estimates.width(edge.target.node)
 
   /** For each row that a probe drops, where `last` is the join that would else have dropped it. */
-  def savedByDropping(edge: Edge, last: Place): Double =
-    edge.target.upTo(last).find(Exchanges.isShuffled).fold(0.0) { shuffled =>
-      // Broadcast joins on the way drop some of the rows at little cost.
-      val atTarget = Estimates.kept(edge.target.node).max(Double.MinPositiveValue)
-      val arriving = (Estimates.kept(shuffled.node) / atTarget).min(1)
+  def savedByDropping(edge: Edge, last: Place): Double = {
+    val way = edge.target.upTo(last)
+    // Broadcast joins on the way drop some of the rows at little cost.
+    def arriving(place: Place) =
+      (Estimates.kept(place.node) / Estimates.kept(way.head.node).max(Double.MinPositiveValue))
+        .min(1)
+    val shuffling = way.find(Exchanges.isShuffled).fold(0.0) { shuffled =>
       val isAggregated = shuffled.parent.exists(_.node.isInstanceOf[Aggregate])
-      arriving * (if (isAggregated) AggregatePerRow else shuffle(edge.target))
+      arriving(shuffled) * (if (isAggregated) AggregatePerRow else shuffle(edge.target))
     }
+    // Only a test of whole batches is quicker than a lookup.
+    val lookups = way.filter(Exchanges.isLookedUp).filter(_ => Scans.givesBatches(edge.target.node))
+    shuffling + lookups.map(arriving(_) * LookupPerRow).sum
+  }
 
   /** To test one key, or to gather one. */
   def perKey(keys: Seq[Expression]): Double =

@@ -133,11 +133,11 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
     // What reached the source from a higher join would else drop the target's rows only there.
     val last = (edge.join +: feeders.flatMap(_.chain).map(_.edge.join)).minBy(_.ancestors.size)
     val skipping = Estimates.rows(edge.target.node) * (1 - passing) * Costs.savedBySkipping(edge)
-    val testing = if (isRightBelowItsJoin(edge)) 0 else Costs.perKey(edge.targetKeys)
+    val testing = Costs.perKey(edge.targetKeys)
     val perRow = (1 - passing) * Costs.savedByDropping(edge, last) - testing
     // A scan skips some of a key's rows and not others, which only some targets can bear.
     val needsNoTest = Exchanges.isBroadcast(edge.source) && edge.toleratesPartialKeys
-    val onlySkips = needsNoTest && (perRow <= 0 || isRightBelowItsJoin(edge))
+    val onlySkips = needsNoTest && perRow <= 0
     val dropping = rows(edge.target) * (if (onlySkips) perRow.max(0) else perRow)
     val building = if (isStored) 0 else Costs.gathering(edge, rows(edge.source))
     val isForced = request.fold(settings.force)(_.force) || hints.sourceIn(edge.source).nonEmpty
@@ -174,10 +174,16 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints, lookUp:
     val edge = edges.maxBy(edge => Estimates.rows(edge.target.node))
     val (source, target) = (Estimates.rows(edge.source.node), Estimates.rows(edge.target.node))
     val name = Names.tables(edge.target.node)
-    if (Costs.savedBySkipping(edge) + Costs.savedByDropping(edge, edge.join) > 0) {
-      val cause = if (source > target) "the other side has more" else "too few to repay a filter"
+    val savedByEach = Costs.savedBySkipping(edge) + Costs.savedByDropping(edge, edge.join)
+    if (savedByEach > 0) {
+      val cause =
+        if (source > target) "the other side has more"
+        else if (target * savedByEach < Costs.gathering(edge, source)) "too few to repay a filter"
+        else "too few of them are expected to lack a partner"
       val cure = "spark.lbf.force=true filters it anyway"
       Refusal(f"$name has about $target%,.0f rows, and $cause. $cure.")
+    } else if (Exchanges.isBroadcast(edge.source) && !Scans.isScan(edge.target.node)) {
+      Refusal(s"Spark broadcasts this join, and no filter can move below it to a scan of $name.")
     } else if (Exchanges.isBroadcast(edge.source)) {
       Refusal(s"Spark broadcasts this join, and the reader of $name can't skip by this key.")
     } else Refusal(s"$name is already partitioned by the key, so it is not shuffled.")

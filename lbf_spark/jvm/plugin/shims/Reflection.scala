@@ -21,6 +21,12 @@ object Reflection {
     catch { case failed: InvocationTargetException => throw failed.getCause }
   }
 
+  def get(target: AnyRef, name: String): AnyRef =
+    fields(target).find(_.getName == name).get.get(target)
+
+  /** What a function's closure holds. */
+  def captured(function: AnyRef): Seq[AnyRef] = fields(function).map(_.get(function)).toList
+
   def set(target: AnyRef, name: String, value: AnyRef): Unit =
     fields(target).find(_.getName == name).get.set(target, value)
 

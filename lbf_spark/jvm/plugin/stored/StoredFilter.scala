@@ -57,7 +57,7 @@ private case class ShippedFile(file: Broadcast[Array[Byte]], ticket: Ticket) ext
 }
 
 final class FileMembership(prober: Prober, kinds: Array[DataType]) extends Membership {
-  private lazy val batches = new BatchProber(prober)
+  lazy val batches = new BatchProber(prober)
 
   override val reader: KeyReader = new KeyReader(kinds) {
     override protected def putLong(value: Long): Unit = prober.set(column, value)

@@ -1,6 +1,7 @@
 package lbfspark.file;
 
 import java.security.GeneralSecurityException;
+import java.util.Arrays;
 import lbfspark.crypto.CmacBatch;
 import lbfspark.tables.ExactSet;
 import lbfspark.tables.Shards;
@@ -64,16 +65,14 @@ public final class BatchProber {
 
   private void testByRegion(long[] keys, int length) throws GeneralSecurityException {
     prober.routeAll(keys, length, regionOfKey);
-    for (int at = 0; at < length; at++) {
-      int exact =
-          layout.exact == null ? ExactSet.OUTSIDE : layout.exact.find(prober.file, keys[at]);
-      answers[at] = exact == 1;
-      if (exact == ExactSet.OUTSIDE) {
-        Waiting waiting = regions[(int) regionOfKey[at]];
-        waiting.keys[waiting.count] = keys[at];
-        waiting.positions[waiting.count++] = at;
+    if (layout.exact != null) {
+      for (int at = 0; at < length; at++) {
+        takeExact(at, layout.exact.find(prober.file, keys[at]));
       }
+    } else {
+      Arrays.fill(answers, 0, length, false);
     }
+    group(keys, length);
     for (int region = 0; region < regions.length; region++) {
       if (layout.hasKeys[region]) {
         regions[region].prf.ofLongs(regions[region].keys, regions[region].count);
@@ -83,13 +82,40 @@ public final class BatchProber {
     }
   }
 
+  private void takeExact(int at, int exact) {
+    answers[at] = exact == 1;
+    if (exact != ExactSet.OUTSIDE) {
+      regionOfKey[at] = regions.length;
+    }
+  }
+
+  private void group(long[] keys, int length) {
+    for (int at = 0; at < length; at++) {
+      int region = (int) regionOfKey[at];
+      if (region < regions.length) {
+        Waiting waiting = regions[region];
+        waiting.keys[waiting.count] = keys[at];
+        waiting.positions[waiting.count++] = at;
+      }
+    }
+  }
+
+  public int regionCount() {
+    return regions.length;
+  }
+
+  /** That answered for a key of the last batch: one past them for a stretch. */
+  public int regionOf(int key) {
+    return (int) regionOfKey[key];
+  }
+
   /** Takes the columns that were last set in the Prober. */
   public void queueLoaded() {
-    int exact = prober.findExactly();
-    answers[count] = exact == 1;
+    regionOfKey[count] = prober.route();
+    takeExact(count, prober.findExactly());
     if (prober.encode()) {
-      int region = exact == ExactSet.OUTSIDE ? prober.route() : -1;
-      if (region >= 0 && layout.hasKeys[region]) {
+      int region = regionOf(count);
+      if (region < regions.length && layout.hasKeys[region]) {
         queue(regions[region]);
       }
       if (reserve != null) {

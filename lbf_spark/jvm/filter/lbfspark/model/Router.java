@@ -59,7 +59,7 @@ public final class Router {
       for (int at = 0; at < length; at++) {
         regions[at] = regionOfStep[(int) regions[at]];
       }
-    } else if (thresholds.length > 0) {
+    } else {
       long[] numbers = new long[1];
       for (int at = 0; at < length; at++) {
         numbers[0] = keys[at];

@@ -75,4 +75,23 @@ public final class ExactSet {
   public boolean contains(ByteBuffer file, long key) {
     return find(file, key) == 1;
   }
+
+  public void containsAll(ByteBuffer file, long[] keys, int count, boolean[] found) {
+    if (kinds.length != 1 || kinds[0] != BITMAP) {
+      for (int at = 0; at < count; at++) {
+        found[at] = contains(file, keys[at]);
+      }
+      return;
+    }
+    byte[] bytes = file.array();
+    long low = lows[0];
+    long last = highs[0] - low;
+    int table = tables[0];
+    for (int at = 0; at < count; at++) { // With no branch, since keys come in any order
+      long offset = keys[at] - low;
+      long inside = ~(offset | last - offset) >> 63; // All ones from 0 to last, and else none
+      found[at] =
+          (bytes[table + (int) ((offset & inside) >>> 3)] >> (offset & 7) & inside & 1) != 0;
+    }
+  }
 }

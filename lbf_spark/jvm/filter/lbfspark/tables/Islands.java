@@ -9,6 +9,8 @@ import lbfspark.common.Buffers;
 public final class Islands {
   private static final int CELL_BITS = 12;
   private static final long CHEAP_BITS = 1L << 26; // 8 MB: worth it for the speed, if not too empty
+  private static final long CACHED_BITS =
+      1L << 19; // 64 kB: one island, so that a test needs no search
   private static final int BITS_A_KEY = 32;
 
   /** Pairs of lowest and highest key, rising. */
@@ -35,7 +37,8 @@ public final class Islands {
     }
     shift = Math.max(0, 64 - Long.numberOfLeadingZeros(max - min) - CELL_BITS);
     cellBounds = boundsOfCells();
-    bounds = merged(Math.max(256, max - min >>> 6));
+    boolean isNarrow = Long.compareUnsigned(max - min, CACHED_BITS) < 0;
+    bounds = merged(isNarrow ? CACHED_BITS : max - min >>> 6);
   }
 
   private int cellOf(long key) {

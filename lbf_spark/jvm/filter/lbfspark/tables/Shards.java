@@ -42,10 +42,11 @@ public final class Shards {
   }
 
   private void locate(long[] lows, long[] highs, int count) {
+    Fuse only = fuses.length == 1 ? fuses[0] : null; // The JVM then reads its fields once.
     for (int at = 0; at < count; at++) {
       long low = lows[at];
       long high = highs[at];
-      Fuse fuse = fuses[shardOf(high, fuses.length)];
+      Fuse fuse = only != null ? only : fuses[shardOf(high, fuses.length)];
       int third = fuse.index(low, high, 2);
       int last = fuse.arity == 4 ? fuse.index(low, high, 3) : third;
       positions[4 * at] = fuse.position(fuse.index(low, high, 0));
@@ -72,6 +73,6 @@ public final class Shards {
   }
 
   private static long cell(ByteBuffer file, long position) {
-    return file.getLong((int) (position >>> 3)) >>> (position & 7);
+    return Backup.bitsAt(file, 0, position);
   }
 }
