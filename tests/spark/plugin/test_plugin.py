@@ -98,7 +98,7 @@ def test_it_filters_only_where_that_should_pay(spark, enable):
     ("query", "reason"),
     [
         ("* FROM range(50) a JOIN range(9) b USING (id)", "about 50 rows, and too few.*force"),
-        ("* FROM range(1e6) a JOIN range(1e6) b USING (id)", "expected to lack a partner"),
+        ("* FROM range(1e6) a JOIN range(9e5) b USING (id)", "expected to lack a partner"),
         ("* FROM range(1e8) a RIGHT JOIN range(1e9) b USING (id)", "the other side has more"),
         ("/*+ BROADCAST(b) */ * FROM range(1e9) a JOIN range(9) b USING (id)", "can't skip"),
         (
