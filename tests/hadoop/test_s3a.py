@@ -18,7 +18,8 @@ def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
             "endpoint": os.environ["AWS_ENDPOINT_URL"],
             "endpoint.region": "us-east-1",
             "path.style.access": "true",
-            "connection.expect.continue": "false",  # Or each upload waits seconds for this server.
+            # That kind of upload stalls on this server for two minutes, and is then retried.
+            "optimized.copy.from.local.enabled": "false",
             "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
             "access.key": "testing",
             "secret.key": "testing",
