@@ -131,8 +131,15 @@ def _bytes_read_and_shuffled(spark: SparkSession, group: str) -> tuple[int | Non
     with suppress(Exception):
         context, tracker = spark.sparkContext._jsc.sc(), spark.sparkContext.statusTracker()
         context.listenerBus().waitUntilEmpty()
-        jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
-        numbers = {number for job in jobs if job for number in job.stageIds}
-        stages = [context.statusStore().lastStageAttempt(number) for number in numbers]
-        return sum(s.inputBytes() for s in stages), sum(s.shuffleWriteBytes() for s in stages)
+        store, stages = context.statusStore(), {}
+        for job in tracker.getJobIdsForGroup(group):
+            known = store.job(job)
+            numbers = list(session.each(known.stageIds()))
+            kept = [number for number in numbers if tracker.getStageInfo(number)]
+            # Spark forgets skipped stages first, and those have read nothing.
+            if len(numbers) - len(kept) > known.numSkippedStages():
+                return None, None
+            stages |= {number: store.lastStageAttempt(number) for number in kept}
+        ran = stages.values()
+        return sum(s.inputBytes() for s in ran), sum(s.shuffleWriteBytes() for s in ran)
     return None, None

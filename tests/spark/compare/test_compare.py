@@ -11,6 +11,8 @@ from support import MODE, job_count, saved
 
 import lbf_spark as lbf
 from lbf_spark.display.comparison import Compared, Run, Runs
+from lbf_spark.spark import session
+from lbf_spark.spark.compare import running
 from lbf_spark.spark.compare.digest import Digest
 from lbf_spark.spark.compare.queries import statements
 
@@ -175,3 +177,25 @@ def test_the_bytes_read_are_those_of_the_files(spark, tmp_path):
     report = lbf.compare(lambda: spark.read.parquet(str(tmp_path / "t")), rounds=1).to_dict()
     assert report["queries"][0]["off"]["bytes_read"] == pytest.approx(8 * 200_000, rel=0.1)
     assert spark.conf.get("parquet.hadoop.vectored.io.enabled", None) is None
+
+
+@classic
+def test_bytes_are_counted_after_spark_has_forgotten_the_skipped_stages(spark):
+    """As it does at once, in a session that has run a thousand stages."""
+    with running._job_group(spark) as group:
+        spark.range(900).groupBy("id").count().collect()
+    counted = running._bytes_read_and_shuffled(spark, group)
+    store, tracker = spark._jsc.sc().statusStore(), spark.sparkContext.statusTracker()
+    kind = spark._jvm.java.lang.Class.forName("org.apache.spark.status.StageDataWrapper")
+
+    def forget(number):
+        store.store().delete(kind, session.java_array(spark, spark._jvm.int, [number, 0]))
+
+    first, last = sorted(tracker.getJobIdsForGroup(group))
+    skipped = min(tracker.getJobInfo(last).stageIds)
+    if tracker.getStageInfo(skipped):
+        forget(skipped)
+    assert running._bytes_read_and_shuffled(spark, group) == counted
+    assert counted[1] > 0
+    forget(*tracker.getJobInfo(first).stageIds)
+    assert running._bytes_read_and_shuffled(spark, group) == (None, None)

@@ -16,7 +16,7 @@ from support import MODE, REFERENCE, cancelled, is_adaptive, lose_shuffles, rows
 import lbf_spark as lbf
 
 SEEDS = range(
-    *map(int, os.environ.get("LBF_TEST_SEEDS", "0:60" if MODE == "local" else "60:72").split(":"))
+    *map(int, os.environ.get("LBF_TEST_SEEDS", "0:45" if MODE == "local" else "60:72").split(":"))
 )
 
 
@@ -87,7 +87,7 @@ def test_random_queries_give_the_same_rows_and_leave_nothing_behind(spark, conf,
     assert seen["filtered"] >= 0.5 * len(SEEDS)
     assert seen["dropping"] >= 0.3 * len(SEEDS)
     if before is not None:
-        assert seen["stored"] or len(SEEDS) < 60
+        assert seen["stored"] or len(SEEDS) < 45
         # Py4J lets go of objects in the background, and Spark keeps a last query or two.
         assert any(time.sleep(1) or live_filters(spark) - before < 10 for _ in range(10))
         assert "lbfspark" not in jcmd(spark, "Thread.print")

@@ -340,4 +340,13 @@ def test_unforced_dimensions_skip_a_large_table_with_predicates_of_its_own(spark
         return joined.where("a5 = 2 AND b5 = 3")
 
     used = checked_query(spark, query, force=False).filters
-    assert [(each.kind, each.files_skipped, each.tested) for each in used] == [("exact", 5, 0)] * 2
+    assert [(each.kind, each.files_skipped) for each in used] == [("exact", 5)] * 2
+
+    # Rows are tested where that is quicker than the join's lookups: not if most have a partner.
+    def tested(predicate):
+        joined = checked_query(
+            spark, lambda: table.join(b.where(predicate), "b").groupBy().sum("b"), force=False
+        )
+        return sum(each.tested for each in joined.filters)
+
+    assert (tested("b5 = 3"), tested("b5 > 0 OR b < 9")) == (6_000_000, 0)
