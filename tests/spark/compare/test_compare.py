@@ -183,7 +183,7 @@ def test_the_bytes_read_are_those_of_the_files(spark, tmp_path):
 def test_bytes_are_counted_after_spark_has_forgotten_the_skipped_stages(spark):
     """As it does at once, in a session that has run a thousand stages."""
     with running._job_group(spark) as group:
-        spark.range(900).groupBy("id").count().collect()
+        spark.range(900).groupBy(F.col("id") % 9).count().collect()
     counted = running._bytes_read_and_shuffled(spark, group)
     store, tracker = spark._jsc.sc().statusStore(), spark.sparkContext.statusTracker()
     kind = spark._jvm.java.lang.Class.forName("org.apache.spark.status.StageDataWrapper")

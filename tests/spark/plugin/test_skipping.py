@@ -343,9 +343,11 @@ def test_unforced_dimensions_skip_a_large_table_with_predicates_of_its_own(spark
     assert [(each.kind, each.files_skipped) for each in used] == [("exact", 5)] * 2
 
     # Rows are tested where that is quicker than the join's lookups: not if most have a partner.
+    stored = saved(b, tmp_path / "b")  # Or Spark would copy its predicate to the table.
+
     def tested(predicate):
         joined = checked_query(
-            spark, lambda: table.join(b.where(predicate), "b").groupBy().sum("b"), force=False
+            spark, lambda: table.join(stored.where(predicate), "b").groupBy().sum("b"), force=False
         )
         return sum(each.tested for each in joined.filters)
 
