@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -131,7 +132,8 @@ def _bytes_read_and_shuffled(spark: SparkSession, group: str) -> tuple[int | Non
     with suppress(Exception):
         context, tracker = spark.sparkContext._jsc.sc(), spark.sparkContext.statusTracker()
         context.listenerBus().waitUntilEmpty()
-        store, stages = context.statusStore(), {}
+        store = context.statusStore()
+        stages: dict[int, Any] = {}
         for job in tracker.getJobIdsForGroup(group):
             known = store.job(job)
             numbers = list(session.each(known.stageIds()))
