@@ -9,7 +9,7 @@ from support import MODE, SECRET
 os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, LBF_TEST_SECRET=SECRET)
 os.environ.pop("LBF_SECRET", None)
 # Queries here are tiny, so the optimising compiler only takes a core from them.
-QUICK_JVM = os.environ.get("LBF_TEST_JVM", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 
 def pytest_collection_modifyitems(config, items):
