@@ -15,8 +15,9 @@ import lbfspark.plugin.stored.Applied
 
 /**
  * `Filter.apply` writes an anti join against one row, with a UDF that tests a row at a time. Where
- * that stands on a scan, this tests the scan's batches instead. The rows and the counts are the
- * UDF's, and any plan that is not recognised keeps the UDF.
+ * that stands on a scan, this tests the scan's batches instead. The rows are the UDF's. So are the
+ * counts, though they may take in rows that the scan's own predicates drop. Any plan that is not
+ * recognised keeps the UDF.
  */
 object AppliedInBatches extends SparkStrategy with PredicateHelper {
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
