@@ -30,9 +30,9 @@ format: setup
 	$(BIN)/ruff format .
 	$(SPOTLESS):apply
 
-# A key's type means the same wherever its executor runs.
+# These are the parts that send something to executors.
 test-cluster: setup
-	LBF_TEST_SPARK=cluster $(SHORT) tests/spark --ignore tests/spark/join/test_key_types.py
+	LBF_TEST_SPARK=cluster $(SHORT) tests/spark/plugin tests/spark/probe tests/spark/shipping
 
 test-connect: setup
 	LBF_TEST_SPARK=connect $(SHORT) tests/spark
