@@ -30,7 +30,7 @@ format: setup
 	$(BIN)/ruff format .
 	$(SPOTLESS):apply
 
-# These are the parts that send something to executors.
+# Only the parts that depend most on separate executors, to keep CI short.
 test-cluster: setup
 	LBF_TEST_SPARK=cluster $(SHORT) tests/spark/plugin tests/spark/probe tests/spark/shipping
 
