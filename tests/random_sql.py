@@ -1,14 +1,22 @@
 """Random multi-join queries over small tables with NULLs. Every relation has columns a, b, s, v."""
 
-import random
-
 from pyspark.sql import functions as F
 
 TABLES = {"t0": (400, 60), "t1": (150, 40), "t2": (40, 70), "t3": (12, 30)}
 _ODD_TABLES = [
     *(f"in_{kind}" for kind in ("orc", "csv", "json", "parquet", "buckets", "cache")),
     "t0 TABLESAMPLE (40 PERCENT) REPEATABLE (7)",
+    *("in_order", "grown", "shrunk", "emptied", "no_files", "by_key"),
 ]
+_HINTS = ["LBF(l)", "LBF(r)", "BROADCAST(r)", "BROADCAST(l)", "MERGE(r)", "SHUFFLE_HASH(l)"]
+# Each is guessed wrongly: far too small, too large, not to be empty, or to need a shuffle.
+_VIEWS = {
+    "grown": "SELECT a, int(a % 12) b, concat('k', a) s, a % 9 v FROM (SELECT DISTINCT "
+    "explode(sequence(id, 600, 2)) a FROM range(0, 2, 1, 2) WHERE id % 1 = 0)",
+    "shrunk": "SELECT * FROM in_order WHERE pmod(hash(v, a, b), 40) = 0",
+    "emptied": "SELECT * FROM t0 WHERE v * 2 = 3",
+    "by_key": "SELECT /*+ REPARTITION(5, a) */ * FROM t1",
+}
 _JOINS = ["", "", "", "", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI"]
 _PREDICATES = [
     "a < 25",
@@ -37,8 +45,20 @@ def create_tables(spark, folder):
     t0.write.bucketBy(2, "a").saveAsTable(
         "in_buckets", path=str(folder / "buckets"), mode="overwrite"
     )
+    spark.range(3000, numPartitions=6).selectExpr(
+        "id div 40 AS a", "int(id % 12) AS b", "concat('k', id div 40) AS s", "id % 9 AS v"
+    ).write.parquet(str(folder / "in_order"))
+    (folder / "no_files").mkdir()
+    for name in ("in_order", "no_files"):
+        spark.read.schema(t0.schema).parquet(str(folder / name)).createOrReplaceTempView(name)
+    for name, text in _VIEWS.items():
+        spark.sql(text).createOrReplaceTempView(name)
     t1.where("v != 3").cache().createOrReplaceTempView("in_cache")
     t1.observe("watched", F.count("*")).createOrReplaceTempView("observed")
+
+
+def predicate(dice):
+    return dice.choice(_PREDICATES)
 
 
 def drop_tables(spark):
@@ -46,11 +66,7 @@ def drop_tables(spark):
     spark.sql("DROP TABLE in_buckets")
 
 
-def query(seed):
-    return _Writer(random.Random(seed)).join(3)
-
-
-class _Writer:
+class Writer:
     def __init__(self, dice):
         self.dice = dice
 
@@ -61,7 +77,7 @@ class _Writer:
         return f"({self.dice.choice([self.join, self.step])(depth)})"
 
     def table(self):
-        kinds = self.dice.choices([list(TABLES), _ODD_TABLES, ["observed"]], [60, 38, 2])[0]
+        kinds = self.dice.choices([list(TABLES), _ODD_TABLES, ["observed"]], [50, 48, 2])[0]
         return self.dice.choice(kinds)
 
     def condition(self):
@@ -97,7 +113,8 @@ class _Writer:
             return f"SELECT * FROM {left} l WHERE {test.format(right)}"
         sides = "l" if kind in ("SEMI", "ANTI") else "lr"
         columns = ", ".join(f"{self.dice.choice(sides)}.{column}" for column in "absv")
-        return f"SELECT {columns} FROM {left} l {kind} JOIN {right} r ON {self.condition()}"
+        hint = f"/*+ {self.dice.choice(_HINTS)} */ " * (self.dice.random() < 0.2)
+        return f"SELECT {hint}{columns} FROM {left} l {kind} JOIN {right} r ON {self.condition()}"
 
     def step(self, depth):
         forms = [
@@ -111,6 +128,7 @@ class _Writer:
             "SELECT * FROM {0} UNION ALL SELECT b, int(a), s, v FROM {1}",
             "SELECT * FROM {0} EXCEPT SELECT * FROM {1}",
             "SELECT * FROM {0} ORDER BY v, a, b, s LIMIT 20",
+            "SELECT * FROM {0} WHERE v >= (SELECT count(*) FROM (SELECT * FROM {1} LIMIT 2))",
             "SELECT coalesce(a, 7) a, b + 1 b, upper(s) s, v FROM {0}",
             "SELECT explode(array(a, b)) a, b, s, v FROM {0}",
             "WITH c AS {0} SELECT l.a, r.b, l.s, r.v FROM c l JOIN c r ON l.a = r.b",

@@ -29,6 +29,7 @@ class PlacedFilter:
     bytes_skipped: int | None = None
     bytes_before_skipping: int | None = None
     description: str = ""
+    code: str = ""  # The name of the reason why it passed every row, if it did
 
     def describe(self) -> str:
         return self.description
@@ -51,6 +52,8 @@ class SeenJoin:
     reason: str  # Why it is left alone; empty if it has a filter
     is_unsafe: bool
     description: str = ""
+    code: str = ""  # The reason's name, for programs
+    cure: str = ""
 
 
 @dataclass(frozen=True, repr=False)

@@ -185,7 +185,8 @@ def settings(spark: SparkSession | None) -> dict[str, str]:
         key.removeprefix(CONF_PREFIX): spark.conf.get(key) or ""
         for key in keys
         # What `spark.lbf.secret=conf:...` may point at is no option, and is not to be read here.
-        if key.startswith(CONF_PREFIX) and not key.startswith(f"{CONF_PREFIX}secret.")
+        if key.startswith(CONF_PREFIX)
+        and not key.startswith((f"{CONF_PREFIX}secret.", f"{CONF_PREFIX}threshold."))
     }
     for name in found:
         if name not in CONF_NAMES:

@@ -4,12 +4,12 @@ import com.fasterxml.jackson.databind.JsonNode
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
-import lbfspark.plugin.execution.Planning
-import lbfspark.plugin.graph.{Hints, Requested}
+import lbfspark.plugin.execution.LbfStrategy
+import lbfspark.plugin.graph.Hints
 import lbfspark.plugin.planning.{AppliedInBatches, Settings, TransferPredicates}
 import lbfspark.plugin.report.Report
 import lbfspark.plugin.shims.Reflection
-import lbfspark.plugin.stored.{Folder, Record}
+import lbfspark.plugin.stored.{DriverSecrets, Record}
 
 /** All that Python calls. */
 class Plugin {
@@ -18,7 +18,7 @@ class Plugin {
   def install(session: SparkSession): Unit = {
     val methods = session.experimental
     methods.synchronized {
-      methods.extraStrategies ++= Seq(Planning, AppliedInBatches).diff(methods.extraStrategies)
+      methods.extraStrategies ++= Seq(LbfStrategy, AppliedInBatches).diff(methods.extraStrategies)
       if (!methods.extraOptimizations.contains(TransferPredicates)) {
         methods.extraOptimizations :+= TransferPredicates
       }
@@ -30,8 +30,8 @@ class Plugin {
   private def installSql(session: SparkSession): Unit = {
     val analyzer = session.sessionState.analyzer
     val rules = analyzer.extendedResolutionRules
-    if (!rules.exists(_.isInstanceOf[ResolveRequests])) {
-      Reflection.set(analyzer, "extendedResolutionRules", rules :+ ResolveRequests(session))
+    if (!rules.exists(_.isInstanceOf[ResolveHints])) {
+      Reflection.set(analyzer, "extendedResolutionRules", rules :+ ResolveHints(session))
       session.sessionState.functionRegistry.createOrReplaceTempFunction(
         ExplainFunction.name.funcName,
         ExplainFunction,
@@ -39,12 +39,13 @@ class Plugin {
     }
   }
 
-  def request(joined: LogicalPlan, force: Boolean, prune: String): LogicalPlan =
-    Requested.mark(joined, force, prune)
+  def request(joined: LogicalPlan, words: Array[String]): LogicalPlan =
+    ResolveHints.onJoin(joined, words.toSeq)
 
   def describe(session: SparkSession, keys: LogicalPlan): String = Record.write(session, keys)
 
-  def remember(reference: String, secret: Array[Byte]): Unit = Folder.secrets(reference) = secret
+  def remember(reference: String, secret: Array[Byte]): Unit =
+    DriverSecrets.remember(reference, secret)
 
   def explain(session: SparkSession, analyzed: LogicalPlan): String =
     Plugin.report(session, analyzed).toString

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -87,9 +88,16 @@ def _compiled(spark: SparkSession, retry: bool) -> Any:
     return known[1]
 
 
-def requested(joined: DataFrame, force: bool, prune: str) -> DataFrame:
-    """The same join, marked for the plugin to filter whether or not it is enabled."""
-    spark = joined.sparkSession
+def requested(
+    joined: DataFrame, force: bool, prune: str, options: Mapping[str, str] | None = None
+) -> DataFrame:
+    """The same join, marked for the plugin to filter whether or not it is enabled.
+
+    For this one join, `options` replace the `spark.lbf.*` properties of the same names.
+    """
+    spark, settings = joined.sparkSession, {**(options or {}), "force": str(force)}
+    words = [prune, *(f"{name}={text}" for name, text in settings.items())]
     if session.is_connect(spark):
-        return joined.hint("lbf_join", prune, *["force"] * force)
-    return session.frame_of(spark, load(spark).request(session.analyzed(joined), force, prune))
+        return joined.hint("lbf_join", *words)
+    array = session.java_array(spark, session.jvm_of(spark).java.lang.String, words)
+    return session.frame_of(spark, load(spark).request(session.analyzed(joined), array))

@@ -3,7 +3,8 @@
 import re
 
 import pytest
-from support import checked_query, physical_plan, rows
+from pyspark.sql import functions as F
+from support import checked_query, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
@@ -70,3 +71,60 @@ def test_sql_gets_the_same_explanation_and_runs_no_statement(spark, enable):
     with pytest.raises(Exception, match="PARSE_SYNTAX_ERROR"):
         spark.sql("SELECT lbf_explain('DROP VIEW few')").collect()
     assert spark.table("few").count() == 3
+
+
+GROUPS = "FROM (SELECT id, id % 2 AS g FROM many) m JOIN few USING (id)"
+
+
+@pytest.mark.parametrize("hint", ["NO_LBF", "LBF", "LBF(few)", "LBF(nowhere)"])
+def test_a_hint_changes_nothing_about_how_a_query_resolves(spark, enable, tmp_path, hint):
+    saved(spark.range(3), tmp_path / "t").createOrReplaceTempView("stored")
+    enable()
+    for query in [
+        f"SELECT {{}} g, count(*) {GROUPS} GROUP BY g HAVING count(*) > 0 ORDER BY sum(id)",
+        f"SELECT {{}} count(*) {GROUPS} HAVING count(*) > 0 ORDER BY max(id)",
+        f"SELECT {{}} g {GROUPS} GROUP BY ROLLUP (g) HAVING sum(id) > 0 ORDER BY grouping(g)",
+        f"SELECT {{}} g, g + 1 AS h, h * 2 {GROUPS} ORDER BY few.id, m.id",
+        f"SELECT {{}} DISTINCT g {GROUPS} ORDER BY ALL",
+        f"SELECT {{}} few._metadata.row_index FROM parquet.`{tmp_path}/t` few JOIN many USING (id)",
+        "SELECT {} * FROM many WHERE id IN (SELECT few.id FROM few WHERE few.id = many.id)",
+    ]:
+        plain, hinted = (spark.sql(query.format(words)) for words in ("", f"/*+ {hint} */"))
+        assert (hinted.schema, hinted.collect()) == (plain.schema, plain.collect()), query
+
+
+@pytest.mark.parametrize("hint", [["NO_LBF"], ["LBF"], ["LBF", "few"]])
+def test_a_hinted_dataframe_resolves_as_the_plain_one(spark, enable, hint):
+    enable()
+    few = spark.table("few").hint(*hint)
+    assert rows(few.select(few.id)) == rows(spark.table("few"))
+    groups = spark.table("few").groupBy((F.col("id") % 2).alias("g")).count()
+    for frame in (groups, groups.where("count > 0")):
+        assert frame.hint(*hint).orderBy(F.sum("id")).collect() == [(1, 1), (0, 2)]
+
+
+@pytest.mark.classic
+def test_a_hint_or_lbf_join_uses_the_caches_that_the_plain_query_does(spark, enable, tmp_path):
+    file = tmp_path / "orders.csv"
+    file.write_text("1\n2\n")
+    orders = spark.read.schema("id long").csv(str(file))
+    orders.createOrReplaceTempView("sold")
+    totals = spark.sql("SELECT min(id) AS id, sum(id) AS total FROM sold")
+    totals.createOrReplaceTempView("totals")
+    many = spark.table("many")
+    enable()
+    try:
+        assert totals.cache().count() + many.join(orders, "id").cache().count() == 3
+        file.write_text("1\n7\n")
+        for hint in ("LBF(sold)", "LBF(totals)", "NO_LBF"):
+            text = f"SELECT /*+ {hint} */ total FROM totals JOIN sold USING (id)"
+            assert spark.sql(text).collect() == [(3,)]
+        for cached in (
+            many.join(orders.hint("LBF"), "id"),
+            lbf.join(many, orders, "id", force=True),
+        ):
+            assert sorted(cached.collect()) == [(1,), (2,)]
+        followed = many.join(totals.hint("LBF"), "id")
+        assert (followed.collect(), lbf.explain(followed).filters[0].kept) == ([(1, 3)], 1)
+    finally:
+        spark.catalog.clearCache()

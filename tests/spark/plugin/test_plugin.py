@@ -7,7 +7,6 @@ import pytest
 from pyspark.sql import functions as F
 from support import (
     MODE,
-    ROOT,
     at_most,
     checked_query,
     executions,
@@ -221,11 +220,11 @@ def test_a_fault_in_the_rule_leaves_the_plan_alone(spark, conf, enable):
 @classic
 def test_a_misspelt_setting_is_named_with_the_nearest(spark, conf, enable):
     enable()
-    conf({"spark.lbf.forse": "true"} | {f"spark.lbf.{name}": "" for name in CONF_NAMES[3:7]})
+    values = {"enabled": "true", "force": "false", "skip": "true", "memory_limit": "1m"}
+    values |= dict.fromkeys(["fpr", "worst_case_fpr"], "0.01")
+    conf({f"spark.lbf.{name}": values.get(name, "") for name in [*CONF_NAMES, "forse"]})
     (warning,) = lbf.explain(spark.sql(CHAIN)).warnings
     assert re.search("spark.lbf.forse .* did you mean spark.lbf.force", warning)
-    known = (ROOT / "lbf_spark/jvm/plugin/planning/Settings.scala").read_text()
-    assert [name for name in CONF_NAMES if f'"{name}"' not in known] == []
 
 
 @classic

@@ -146,7 +146,7 @@ def test_it_gives_up_on_a_filter_over_the_limit_or_more_keys_than_rows(spark):
     assert "larger than spark.lbf.memory_limit" in limited.kind
     grown = spark.range(1700).selectExpr("explode(sequence(id * 5000, id * 5000 + 4999)) AS id")
     (dropped,) = checked_query(spark, join(2 * 10**6, grown), force=False).filters
-    assert "more keys than its target has rows" in dropped.kind
+    assert "more keys than its probe side has rows" in dropped.kind
 
 
 @classic

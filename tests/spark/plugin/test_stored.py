@@ -61,7 +61,7 @@ def test_every_query_shares_one_shipped_copy(spark, shop, enable):
     enable(filters=shop.folder, secret=REFERENCE, force=True)
     joins = (shop.probe.select("url").join(shop.keys(), "url", "right") for _ in range(2))
     plans = [each._jdf.queryExecution().optimizedPlan().child().left() for each in joins]
-    first, second = (plan.supply().outcome(spark._jsc.sc()) for plan in plans)
+    first, second = (plan.coordinator().origin().ship().apply(spark._jsc.sc()) for plan in plans)
     assert first.kind() == "stored"
     assert first.equals(second)
 
@@ -182,11 +182,49 @@ def test_a_file_overwritten_behind_spark_s_listing_loses_no_row(spark, enable, t
     assert "LbfCheck" in physical_plan(planned)
 
     overwrite(file, [101, 102, 103], 0)  # Not even its time tells.
-    with pytest.raises(Exception, match="holds a key that its stored filter lacks"):
-        fooled.collect()
+    assert sorted(row.id for row in fooled.collect()) == [101, 102, 103]
+    assert lbf.explain(fooled).filters[0].code == "StoredFilterLacksKey"
     overwrite(file, [101, 102, 103], 5)
     assert sorted(row.id for row in planned.collect()) == [101, 102, 103]
     assert kinds(spark, lambda: spark.range(200).join(keys, "id"), folder) == ["exact"]
+
+
+@pytest.mark.parametrize("is_adaptive", [True, False])
+def test_a_wrong_stored_filter_cannot_empty_the_probe_side(spark, conf, tmp_path, is_adaptive):
+    """Spark removes a join with an empty side, so no check could come after the filtering."""
+    conf({"spark.sql.adaptive.enabled": is_adaptive})
+    file, folder = tmp_path / "keys.parquet", tmp_path / "filters"
+    overwrite(file, [1, 2, 3], 0)
+    keys = spark.read.parquet(str(file))
+    lbf.build(keys, "id", secret=REFERENCE).save(folder / "keys.lbf")
+    overwrite(file, [101, 102, 103], 0)
+    probe = saved(spark.range(100, 200), tmp_path / "probe")
+    (used,) = kinds(spark, lambda: probe.join(keys.hint("LBF"), "id"), folder)
+    assert used == "passes every row: its build side has a key that the stored filter lacks"
+
+
+def test_orc_that_is_read_by_position_is_not_served_by_another_column(spark, tmp_path):
+    path = str(tmp_path / "t")
+    spark.range(10).selectExpr("id AS _col0", "id + 100 AS _col1").write.orc(path)
+    built = lbf.build(spark.read.schema("id long, other long").orc(path), "id", secret=REFERENCE)
+    built.save(tmp_path / "filters/keys.lbf")
+    swapped = spark.read.schema("other long, id long").orc(path).hint("LBF")
+    assert kinds(spark, lambda: spark.range(200).join(swapped, "id"), tmp_path / "filters") != [
+        "stored"
+    ]
+
+
+def test_a_stray_file_in_the_folder_changes_no_decision(spark, enable, tmp_path):
+    (tmp_path / "filters").mkdir()
+    keys = saved(spark.range(0, 10**6, 4), tmp_path / "keys")
+    enable(filters=tmp_path / "filters", secret=REFERENCE)
+
+    def decision():
+        return lbf.explain(spark.range(10**6).join(keys, "id")).joins[0].code
+
+    before = decision()
+    (tmp_path / "filters/notes.txt").write_text("no filter")
+    assert decision() == before == "MostRowsMatch"
 
 
 def test_a_record_of_an_earlier_release_is_stale_and_the_filter_still_opens(

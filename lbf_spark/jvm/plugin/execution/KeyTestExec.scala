@@ -8,7 +8,7 @@ import org.apache.spark.sql.catalyst.plans.physical.Partitioning
 import org.apache.spark.sql.execution.{CodegenSupport, SparkPlan}
 import org.apache.spark.sql.types.{BooleanType, DoubleType, FloatType}
 
-import lbfspark.plugin.filters.{KeyTests, Keys}
+import lbfspark.plugin.filters.{Keys, KeyTest, KeyTestFactory}
 
 /** A step that leaves its child's columns, partitions and order as they are. */
 trait PassingExec extends SparkPlan with CodegenSupport {
@@ -33,7 +33,7 @@ trait KeyTestExec extends PassingExec {
   def keys: Seq[Expression]
 
   /** With none, every row goes on. */
-  protected def tests: Option[KeyTests]
+  protected def tests: Option[KeyTestFactory]
 
   // Spark may ask for a step's code more than once, and a task must still have one test.
   @transient private var declared: (java.lang.ref.WeakReference[CodegenContext], String) = _
@@ -56,7 +56,7 @@ trait KeyTestExec extends PassingExec {
         |}""".stripMargin
     }
 
-  private def declare(ctx: CodegenContext, made: KeyTests): String = {
+  private def declare(ctx: CodegenContext, made: KeyTestFactory): String = {
     if (declared == null || (declared._1.get ne ctx)) {
       val maker = ctx.addReferenceObj("keyTests", made, "java.util.function.Supplier")
       val test = ctx.addMutableState("Object", "keyTest", name => s"$name = $maker.get();")
@@ -85,25 +85,26 @@ trait KeyTestExec extends PassingExec {
         .mkString("\n") + s"\n$passes = (($api.BooleanSupplier) $test).getAsBoolean();"
     }
   }
-
-  override protected def doExecute(): RDD[InternalRow] = {
-    val rows = child.execute()
-    tests.fold(rows)(made => rows.mapPartitions(new Interpreted(boundKeys, made)))
-  }
 }
 
-/** The same where Spark generates no code, as for very wide rows. */
-private final class Interpreted(keys: Seq[Expression], tests: KeyTests)
-    extends (Iterator[InternalRow] => Iterator[InternalRow])
-    with Serializable {
-  override def apply(rows: Iterator[InternalRow]): Iterator[InternalRow] = {
-    val (test, project) = (tests.get(), UnsafeProjection.create(keys))
-    val integer = Some(keys.head.dataType).filter(_ => Keys.areOneInteger(keys.map(_.dataType)))
-    rows.filter { row =>
-      val key = project(row)
-      if (key.anyNull) true
-      else if (integer.nonEmpty) test.test(Keys.longAt(key, 0, integer.get))
-      else { test.get().read(key); test.getAsBoolean }
+/** Shows a row's key to a test where there is no generated code. The `keys` are bound. */
+private final class RowKeys(keys: Seq[Expression]) {
+  private val kinds = keys.map(_.dataType).toArray
+  private val isOneInteger = Keys.areOneInteger(kinds)
+  private val columns = keys.collect { case column: BoundReference => column.ordinal }
+  private val computed =
+    if (columns.size == keys.size) None else Some(UnsafeProjection.create(keys))
+  private val fields = (if (computed.isEmpty) columns else keys.indices).toArray
+
+  def test(row: InternalRow, test: KeyTest): Boolean = {
+    val key = if (computed.isEmpty) row else computed.get(row)
+    var at = 0
+    while (at < fields.length && !key.isNullAt(fields(at))) at += 1
+    if (at < fields.length) true
+    else if (isOneInteger) test.test(Keys.longAt(key, fields(0), kinds(0)))
+    else {
+      test.get().read(key, fields)
+      test.getAsBoolean
     }
   }
 }

@@ -3,13 +3,13 @@ package lbfspark.plugin.execution
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, ExpressionSet}
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, UnaryNode}
 
-import lbfspark.plugin.filters.Supply
+import lbfspark.plugin.gathering.FilterCoordinator
 import lbfspark.plugin.report.{Label, Labelled}
 import lbfspark.plugin.skipping.SkipColumn
 
 /**
- * A step of ours in a logical plan. Spark's estimates, and so its choices, are those of the plain
- * query.
+ * A step of ours in a logical plan. It passes on its child's estimates, so Spark makes the choices
+ * that it makes for the plain query.
  */
 sealed trait Step extends UnaryNode {
   override def output: Seq[Attribute] = child.output
@@ -20,12 +20,13 @@ sealed trait Step extends UnaryNode {
 }
 
 /**
- * Drops the rows whose key `supply` rules out, and has its scan skip by `skips`. `isShuffled` says
- * that its rows go straight to a shuffle, and `waits` that its stage could else start too soon.
+ * Drops the rows whose key the coordinator's filter rules out, and has its scan skip by `skips`.
+ * `isShuffled` says that its rows go straight to a shuffle. It `waits` if its stage could otherwise
+ * start before the build side has ended.
  */
 case class Probe(
     keys: Seq[Expression],
-    supply: Supply,
+    coordinator: FilterCoordinator,
     effort: Effort,
     skips: Seq[SkipColumn],
     isShuffled: Boolean,
@@ -39,28 +40,23 @@ case class Probe(
 }
 
 /**
- * A join's input, whose `keys` go to `gatherings`. It is shuffled by `shuffleKeys`, or with none is
- * broadcast.
+ * A join's build side, with one list of `keys` for each of the `coordinators`. It is shuffled by
+ * `shuffleKeys`, or broadcast if there are none.
  */
 case class Gather(
     keys: Seq[Seq[Expression]],
-    gatherings: Seq[Gathering],
+    coordinators: Seq[FilterCoordinator],
     shuffleKeys: Seq[Expression],
     child: LogicalPlan)
     extends Step {
+  def isShuffled: Boolean = shuffleKeys.nonEmpty
+
   override def argString(maxFields: Int): String =
     keys.map(_.mkString("lbf_gather(", ", ", ")")).mkString(", ")
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }
 
-/** Fails the query if a stored filter lacks one of its source's keys. */
-case class Check(keys: Seq[Expression], supply: Supply, isShuffled: Boolean, child: LogicalPlan)
-    extends Step {
-  override def argString(maxFields: Int): String = keys.mkString(", ")
-  override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
-}
-
-/** See `SourcesFirstExec`. */
-case class SourcesFirst(child: LogicalPlan) extends Step {
+/** See `BuildSidesFirstExec`. */
+case class BuildSidesFirst(child: LogicalPlan) extends Step {
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }

@@ -8,7 +8,7 @@ import org.apache.spark.sql.catalyst.plans.QueryPlan
 import org.apache.spark.sql.execution.SparkPlan
 import org.apache.spark.sql.execution.metric.SQLMetric
 
-import lbfspark.plugin.filters.KeyTests
+import lbfspark.plugin.filters.KeyTestFactory
 
 /**
  * Drops the rows whose key the filter rules out. It tests each row itself, or reads the `verdict`
@@ -28,7 +28,10 @@ case class ProbeExec(
   override def nodeName: String = "LbfProbe"
   override def argString(maxFields: Int): String = Option(probing.label).fold("")(_.text(keys))
   override lazy val metrics: Map[String, SQLMetric] =
-    Map("tested" -> probing.tested, "kept" -> probing.kept)
+    Map(
+      "tested" -> probing.counts.tested,
+      "kept" -> probing.counts.kept,
+      "rested" -> probing.counts.rested)
 
   override protected def withNewChildrenInternal(plans: IndexedSeq[SparkPlan]): SparkPlan =
     copy(child = plans.head, gate = plans.lift(1))
@@ -39,7 +42,7 @@ case class ProbeExec(
     ProbeExec(keys.map(normal), probing, verdict.map(normal), child.canonicalized, None)
   }
 
-  override protected def tests: Option[KeyTests] = probing.testers
+  override protected def tests: Option[KeyTestFactory] = probing.testers
 
   private def isVerdict(column: Attribute) = verdict.exists(_.exprId == column.exprId)
 
@@ -53,11 +56,22 @@ case class ProbeExec(
     }
 
   override protected def doExecute(): RDD[InternalRow] =
-    if (verdict.isEmpty) super.doExecute()
-    else {
+    if (verdict.isEmpty) {
+      val rows = child.execute()
+      tests.fold(rows)(made => rows.mapPartitions(new DropRows(boundKeys, made)))
+    } else {
       val (at, kept, all) = (child.output.indexWhere(isVerdict), output, child.output)
       child
         .execute()
         .mapPartitions(_.filter(_.getBoolean(at)).map(UnsafeProjection.create(kept, all)))
     }
+}
+
+private final class DropRows(keys: Seq[Expression], tests: KeyTestFactory)
+    extends (Iterator[InternalRow] => Iterator[InternalRow])
+    with Serializable {
+  override def apply(rows: Iterator[InternalRow]): Iterator[InternalRow] = {
+    val (test, rowKeys) = (tests.get(), new RowKeys(keys))
+    rows.filter(rowKeys.test(_, test))
+  }
 }

@@ -23,7 +23,7 @@ object ProbePlanning {
       case key => Skipping.columnOf(key)
     }
     val testsColumns = probe.effort != Effort.NoRow && columns.size == probe.keys.size
-    withVerdicts(columns, probing, skipping).filter(_ => testsColumns) match {
+    (if (testsColumns) withVerdicts(columns, probing, skipping) else None) match {
       case Some((batched, verdict)) => ProbeExec(probe.keys, probing, Some(verdict), batched, gate)
       case None => ProbeExec(probe.keys, probing, None, skipping, gate)
     }

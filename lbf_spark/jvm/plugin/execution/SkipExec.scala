@@ -47,14 +47,14 @@ case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkP
   @transient private lazy val narrowed: Option[SparkPlan] = Internals.inSession(session) {
     val skipped = Skipped(metrics("files"), metrics("groups"), metrics("bytes"), metrics("seen"))
     val requests = columns.zip(filters).flatMap { case (column, by) =>
-      val (outcome, disorder) =
-        (by.probing.outcome, SQLMetrics.createMetric(sparkContext, "disorder"))
+      val (filter, disorder) =
+        (by.probing.filter, SQLMetrics.createMetric(sparkContext, "disorder"))
       val request =
-        Request(column.name, column.dataType, by.position, by.keepsNulls, outcome, disorder)
-      val isLate = outcome.filter.exists(_.isInstanceOf[LateFilter])
+        Request(column.name, column.dataType, by.position, by.keepsNulls, filter, disorder)
+      val isLate = filter.isInstanceOf[LateFilter]
       val ranges = if (isLate) 0 else request.wanted().filter(_.isComparable).fold(0)(_.domain.size)
       by.probing.run.skipping :+= SkipRun(column.name, ranges, disorder, metrics)
-      Some(request).filter(_ => isLate || outcome.domains.contains(by.position))
+      Some(request).filter(_ => isLate || filter.domain(by.position).nonEmpty)
     }
     Some(requests).filter(_.nonEmpty).flatMap(Skipping.narrowed(scan, _, skipped))
   }

@@ -8,7 +8,7 @@ import org.apache.spark.sql.execution.vectorized.ConstantColumnVector
 import org.apache.spark.sql.types.{BooleanType, DataType}
 import org.apache.spark.sql.vectorized.{ColumnarBatch, ColumnVector}
 
-import lbfspark.plugin.filters.{KeyTests, Tester, Verdicts}
+import lbfspark.plugin.filters.{KeyTestFactory, Tester, Verdicts}
 
 /** Adds a column of `Verdicts` to a scan's batches, for a step above. It drops no row. */
 case class VerdictsExec(
@@ -37,7 +37,7 @@ case class VerdictsExec(
 }
 
 private final class AddVerdicts(
-    testers: Option[KeyTests],
+    testers: Option[KeyTestFactory],
     fields: Array[Int],
     kinds: Array[DataType],
     columns: Int)

@@ -15,12 +15,14 @@ import org.apache.spark.sql.execution.{LeafExecNode, SparkPlan, UnaryExecNode}
 import org.apache.spark.sql.execution.exchange._
 import org.apache.spark.sql.lbf.Internals
 
+import lbfspark.plugin.gathering.FilterCoordinator
+
 /**
- * How a probe waits for its source under adaptive execution. Spark starts a stage once every
- * exchange below it is done, and this one is done when `gathering` says so. It holds no thread and
- * runs no job.
+ * How a probe waits for its build side under adaptive execution. Spark starts a stage once every
+ * exchange below it is done, and this one is done when the `coordinator` says so. It holds no
+ * thread and runs no job.
  */
-case class GateExec(gathering: Gathering, child: SparkPlan = NoRowsExec())
+case class GateExec(coordinator: FilterCoordinator, child: SparkPlan = NoRowsExec())
     extends BroadcastExchangeLike {
   override val runId: UUID = UUID.randomUUID
 
@@ -33,7 +35,7 @@ case class GateExec(gathering: Gathering, child: SparkPlan = NoRowsExec())
 
   // Spark only notes that a stage has a result.
   override protected def completionFuture: Future[Broadcast[Any]] =
-    gathering.release.asInstanceOf[Future[Broadcast[Any]]]
+    coordinator.release.asInstanceOf[Future[Broadcast[Any]]]
 }
 
 case class NoRowsExec(output: Seq[Attribute] = Nil) extends LeafExecNode {
@@ -41,28 +43,28 @@ case class NoRowsExec(output: Seq[Attribute] = Nil) extends LeafExecNode {
 }
 
 /**
- * How probes wait without adaptive execution: this step runs the sources below it, in order, before
- * the query's own job. It does so while the plan is prepared, which Spark tries again after a
- * cancel.
+ * How probes wait without adaptive execution: this step runs the build sides below it, in order,
+ * before the query's own job. It does so while the plan is prepared, which Spark tries again after
+ * a cancel.
  */
-case class SourcesFirstExec(child: SparkPlan) extends UnaryExecNode with PassingExec {
-  override def nodeName: String = "LbfSourcesFirst"
+case class BuildSidesFirstExec(child: SparkPlan) extends UnaryExecNode with PassingExec {
+  override def nodeName: String = "LbfBuildSidesFirst"
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
 
   override protected def doPrepare(): Unit = {
-    val sources = steps(child).collect { case exchange: Exchange =>
+    val buildSides = steps(child).collect { case exchange: Exchange =>
       GatherExec.bind(exchange).map(_ -> exchange)
     }.flatten
-    val started = mutable.Set[Gathering]()
+    val started = mutable.Set[FilterCoordinator]()
     def supplyProbesIn(plan: SparkPlan): Unit =
-      for (gathering <- steps(plan).collect {
-          case ProbeExec(_, Probing(from: Gathering, _), _, _, _) => from
-        } if started.add(gathering)) {
-        for ((`gathering`, exchange) <- sources) {
+      for (coordinator <- steps(plan).collect { case ProbeExec(_, Probing(from, _), _, _, _) =>
+          from
+        } if started.add(coordinator)) {
+        for ((`coordinator`, exchange) <- buildSides) {
           supplyProbesIn(exchange)
           run(exchange)
         }
-        gathering.outcome(sparkContext)
+        coordinator.filter(sparkContext)
       }
     supplyProbesIn(child)
   }

@@ -6,12 +6,15 @@ import java.util.concurrent.atomic.AtomicLong
 
 import scala.collection.concurrent.TrieMap
 
-import org.apache.spark.lbf.{Address, Desk}
+import org.apache.spark.lbf.{DriverEndpoint, DriverEndpointRef}
 
 import lbfspark.crypto.Keyring
 
 /** Names one filter's key without holding it, so it can travel in a task. */
-case class Ticket(server: Address, id: String, salt: Option[String]) {
+case class Ticket(
+    server: DriverEndpointRef[String, Array[Byte]],
+    id: String,
+    salt: Option[String]) {
   def redeem(): Array[Byte] = {
     val key = KeyServer.fetch(this)
     salt.fold(key)(text => Keyring.hkdf(key, text.getBytes("UTF-8"), Array.empty, 16))
@@ -22,7 +25,7 @@ case class Ticket(server: Address, id: String, salt: Option[String]) {
  * Keeps keys in the driver's memory, and gives them to executors over Spark's RPC. Tasks,
  * broadcasts, properties and files are all stored or logged somewhere, and this is not.
  */
-object KeyServer extends Desk {
+object KeyServer extends DriverEndpoint[String, Array[Byte]] {
   private val keys = TrieMap[String, Array[Byte]]()
   private val issued = new AtomicLong
   private lazy val throwaway = {
@@ -32,11 +35,11 @@ object KeyServer extends Desk {
   }
 
   /** A new key, derived from one random key that executors fetch once. */
-  def issue(): Ticket = Ticket(Desk.open(this), throwaway, Some(issued.incrementAndGet().toString))
+  def issue(): Ticket = Ticket(reference, throwaway, Some(issued.incrementAndGet().toString))
 
-  def share(key: Array[Byte]): Ticket = Ticket(Desk.open(this), kept(key), None)
+  def share(key: Array[Byte]): Ticket = Ticket(reference, kept(key), None)
 
-  override def answer(id: Any): Any = keys(id.toString)
+  override def receive(id: String): Array[Byte] = keys(id)
 
   private def kept(key: Array[Byte]) = {
     val id = UUID.randomUUID.toString
@@ -45,5 +48,5 @@ object KeyServer extends Desk {
   }
 
   private[filters] def fetch(ticket: Ticket): Array[Byte] =
-    keys.getOrElseUpdate(ticket.id, ticket.server.ask(ticket.id).asInstanceOf[Array[Byte]])
+    keys.getOrElseUpdate(ticket.id, ticket.server.ask(ticket.id))
 }

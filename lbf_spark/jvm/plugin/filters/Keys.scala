@@ -75,11 +75,11 @@ abstract class KeyReader(kinds: Array[DataType])
 
   def clear(): Unit = column = 0
 
-  final def read(row: InternalRow): Unit = while (column < kinds.length)
-    read(row, column, kinds(column))
+  /** Takes a whole key from these fields of a row. */
+  final def read(row: InternalRow, fields: Array[Int]): Unit =
+    while (column < kinds.length) read(row, fields(column), kinds(column))
 
-  /** Takes the key's next column from this field of a row. */
-  final def read(row: InternalRow, field: Int, kind: DataType): Unit = kind match {
+  private def read(row: InternalRow, field: Int, kind: DataType): Unit = kind match {
     case _: StringType => accept(row.getUTF8String(field))
     case _: FloatType => accept(row.getFloat(field).toDouble)
     case _: DoubleType => accept(row.getDouble(field))

@@ -21,7 +21,7 @@ abstract class KeyTest
     with TaskCompletionListener
 
 /** Travels to the executors, and makes each task's test. */
-trait KeyTests extends Supplier[KeyTest] with Serializable {
+trait KeyTestFactory extends Supplier[KeyTest] with Serializable {
   protected def open(task: TaskContext): KeyTest
 
   final override def get(): KeyTest = {
@@ -78,21 +78,21 @@ abstract class Tester(val filter: Membership) extends KeyTest {
 }
 
 /**
- * A join's tester, which leaves NULLs to the join. With `rests`, it stops testing for a while when
- * it rejects too few.
+ * A join's tester, which leaves NULLs to the join. With `rests`, it stops testing for a while after
+ * each `window` of rows in which it rejected too few.
  */
-final class JoinTester(filter: Membership, rests: Option[Rests], tested: SQLMetric, kept: SQLMetric)
+final class JoinTester(filter: Membership, rests: Option[Rests], counts: RowCounts, window: Int)
     extends Tester(filter) {
-  private var seen, passed, resting = 0
+  private var seen, passed, resting, rested = 0
 
-  override def isResting: Boolean = resting > 0 && { resting -= 1; true }
+  override def isResting: Boolean = resting > 0 && { resting -= 1; rested += 1; true }
   override def countedNull(): Boolean = true
   override def countedInBatch(found: Boolean, slot: Int): Boolean = counted(found)
 
   override def counted(found: Boolean): Boolean = {
     passed += (if (found) 1 else 0)
     seen += 1
-    if (seen == JoinTester.Window) endWindow()
+    if (seen == window) endWindow()
     found
   }
 
@@ -102,8 +102,10 @@ final class JoinTester(filter: Membership, rests: Option[Rests], tested: SQLMetr
   }
 
   private def flush(): Unit = {
-    tested += seen
-    kept += passed
+    counts.tested += seen
+    counts.kept += passed
+    counts.rested += rested
+    rested = 0
     seen = 0
     passed = 0
   }
@@ -112,21 +114,23 @@ final class JoinTester(filter: Membership, rests: Option[Rests], tested: SQLMetr
 }
 
 object JoinTester {
-  private final val Window = 4096
   private final val MostPassing = 0.9
 }
 
-case class Testers(
-    filter: Shipped,
+/** `rested` counts the rows that passed untested. */
+case class RowCounts(tested: SQLMetric, kept: SQLMetric, rested: SQLMetric)
+
+case class JoinTesters(
+    filter: JoinFilter,
     kinds: Array[DataType],
     resting: Option[Ticket],
-    tested: SQLMetric,
-    kept: SQLMetric)
-    extends KeyTests {
+    counts: RowCounts,
+    window: Int)
+    extends KeyTestFactory {
   override protected def open(task: TaskContext): Tester =
     new JoinTester(
       filter.open(kinds),
       resting.map(ticket => new Rests(ticket.redeem(), task.partitionId)),
-      tested,
-      kept)
+      counts,
+      window)
 }

@@ -101,14 +101,7 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     else if (width == 2) column.getShort(row)
     else column.getByte(row)
 
-  private def read(row: Int): Unit = {
-    val (values, reader) = (batch.getRow(row), filter.reader)
-    var at = 0
-    while (at < fields.length) {
-      reader.read(values, fields(at), kinds(at))
-      at += 1
-    }
-  }
+  private def read(row: Int): Unit = filter.reader.read(batch.getRow(row), fields)
 }
 
 private object Verdicts {

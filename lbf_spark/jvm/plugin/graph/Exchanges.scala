@@ -28,41 +28,42 @@ object Exchanges {
     }
   }
 
-  def isBroadcast(place: Place): Boolean = place.exchange.exists(_.isBroadcast)
+  def isBroadcast(position: PlanPosition): Boolean = position.exchange.exists(_.isBroadcast)
 
-  /** Whether a place's rows are each looked up in a broadcast. */
-  def isLookedUp(place: Place): Boolean =
-    !isBroadcast(place) && place.parent.exists(_.children.exists(isBroadcast))
+  /** Whether a position's rows are each looked up in a broadcast. */
+  def isLookedUp(position: PlanPosition): Boolean =
+    !isBroadcast(position) && position.parent.exists(_.children.exists(isBroadcast))
 
-  /** Whether a place's rows are shuffled on their way into its parent. */
-  def isShuffled(place: Place): Boolean = place.parent.map(_.node).exists {
+  /** Whether a position's rows are shuffled on their way into its parent. */
+  def isShuffled(position: PlanPosition): Boolean = position.parent.map(_.node).exists {
     case _: Join =>
-      place.exchange.exists(needed => !needed.isBroadcast && !isPartitionedBy(place, needed.keys))
-    case aggregate: Aggregate => !isPartitionedBy(place, aggregate.groupingExpressions)
-    case window: Window => !isPartitionedBy(place, window.partitionSpec)
+      position.exchange.exists(needed =>
+        !needed.isBroadcast && !isPartitionedBy(position, needed.keys))
+    case aggregate: Aggregate => !isPartitionedBy(position, aggregate.groupingExpressions)
+    case window: Window => !isPartitionedBy(position, window.partitionSpec)
     case _: Sort | _: RepartitionOperation => true
     case _ => false
   }
 
   /** A join's input whose table is laid out so that the join needs no shuffle of it. */
-  def isStoredPartitioned(place: Place): Boolean =
-    Scans.isScan(place.node) && !isBroadcast(place) && !isShuffled(place)
+  def isStoredPartitioned(position: PlanPosition): Boolean =
+    Scans.isScan(position.node) && !isBroadcast(position) && !isShuffled(position)
 
-  private def isPartitionedBy(place: Place, keys: Seq[Expression]): Boolean = {
+  private def isPartitionedBy(position: PlanPosition, keys: Seq[Expression]): Boolean = {
     def areKeys(others: Seq[Expression]) =
       keys.nonEmpty && others.size == keys.size && others.forall(other =>
         keys.exists(_.semanticEquals(other)))
-    def isBelow(child: Place, expressions: Seq[NamedExpression]) =
+    def isBelow(child: PlanPosition, expressions: Seq[NamedExpression]) =
       isPartitionedBy(child, keys.map(Safety.beforeAliases(_, expressions)))
-    place.node match {
-      case _ if Scans.bucketColumns(place.node).nonEmpty =>
-        Scans.bucketColumns(place.node).toSet == keys.map {
+    position.node match {
+      case _ if Scans.bucketColumns(position.node).nonEmpty =>
+        Scans.bucketColumns(position.node).toSet == keys.map {
           case column: Attribute => column.name; case _ => ""
         }.toSet
       case table: DataSourceV2ScanRelation =>
         table.keyGroupedPartitioning.exists(parts => areKeys(parts.flatMap(_.references)))
-      case project: Project => isBelow(place.children.head, project.projectList)
-      case _: Filter => isPartitionedBy(place.children.head, keys)
+      case project: Project => isBelow(position.children.head, project.projectList)
+      case _: Filter => isPartitionedBy(position.children.head, keys)
       case aggregate: Aggregate =>
         val groups = aggregate.groupingExpressions
         groups.size == keys.size &&
@@ -72,7 +73,7 @@ object Exchanges {
       case window: Window => areKeys(window.partitionSpec)
       case spread: RepartitionByExpression => areKeys(spread.partitionExpressions)
       case _: Join =>
-        place.children.exists(input =>
+        position.children.exists(input =>
           input.exchange.fold(isPartitionedBy(input, keys))(e => !e.isBroadcast && areKeys(e.keys)))
       case _ => false
     }

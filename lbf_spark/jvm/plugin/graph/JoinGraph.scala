@@ -4,16 +4,21 @@ import org.apache.spark.sql.catalyst.expressions.{Left => _, Right => _, _}
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
 
-/** A safe filter: `join` drops the target's rows whose keys its input `source` lacks. */
-case class Edge(
-    join: Place,
-    source: Place,
-    sourceKeys: Seq[Expression],
-    target: Place,
-    targetKeys: Seq[Expression]) {
+import lbfspark.plugin.reasons._
 
-  /** The steps that the target's rows take, up to the join. */
-  def route: List[Place] = target.upTo(join)
+/**
+ * A safe filter: `join` drops the rows of `probe` whose keys its input `build` lacks. `probe` is
+ * the join's other input, or lies below it.
+ */
+case class Edge(
+    join: PlanPosition,
+    build: PlanPosition,
+    buildKeys: Seq[Expression],
+    probe: PlanPosition,
+    probeKeys: Seq[Expression]) {
+
+  /** The steps that the probe side's rows take, up to the join. */
+  def route: List[PlanPosition] = probe.upTo(join)
 
   /** Whether dropping only some of an unmatched key's rows can do no harm on the way. */
   def toleratesPartialKeys: Boolean =
@@ -21,9 +26,6 @@ case class Edge(
 
   def dropsNulls: Boolean = !Safety.matchesNulls(join.node.asInstanceOf[Join])
 }
-
-/** Why a join has no filter, and what could be changed. */
-case class Refusal(reason: String, isUnsafe: Boolean = false)
 
 /**
  * Finds every filter that a plan's joins allow. From each input that a join may prune, it follows
@@ -33,106 +35,108 @@ case class Refusal(reason: String, isUnsafe: Boolean = false)
 final class JoinGraph(plan: LogicalPlan) {
   import JoinGraph._
 
-  val root = new Place(plan, None)
-  val places: Seq[Place] = root.topDown
-  val joins: Seq[Place] = places.filter(_.node.isInstanceOf[Join])
-  val sharing = new Sharing(places)
+  val root = new PlanPosition(plan, None)
+  val positions: Seq[PlanPosition] = root.topDown
+  val joins: Seq[PlanPosition] = positions.filter(_.node.isInstanceOf[Join])
+  val sharing = new Sharing(positions)
 
-  private val observations = places.filter(_.node.isInstanceOf[CollectMetrics])
+  private val observations = positions.filter(_.node.isInstanceOf[CollectMetrics])
+  private val extraWork = new ExtraWork
 
   /** A join's edges toward any of these inputs, 0 for left and 1 for right; or why it has none. */
-  def edgesOf(place: Place, inputs: Seq[Int]): Either[Refusal, Seq[Edge]] = {
-    val join = place.node.asInstanceOf[Join]
+  def edgesOf(position: PlanPosition, inputs: Seq[Int]): Either[Reason, Seq[Edge]] = {
+    val join = position.node.asInstanceOf[Join]
     val prunable = Safety.prunable(join.joinType).filter(inputs.contains)
     val sides = prunable.filterNot(join.children(_).isStreaming)
     val equalities = Safety.equalities(join)
     val pairs =
       equalities.filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
-    if (prunable.isEmpty) unsafe(s"A ${join.joinType.sql} join keeps the unmatched rows.")
-    else if (sides.isEmpty)
-      unsafe("A stream's rows may be kept for later, so only a table is filtered.")
-    else if (equalities.isEmpty)
-      unsafe("The condition has no equality between the two sides to filter on.")
+    if (prunable.isEmpty) Left(KeepsUnmatchedRows(join.joinType.sql))
+    else if (sides.isEmpty) Left(StreamOnProbeSide())
+    else if (equalities.isEmpty) Left(NoEquality())
     else if (pairs.isEmpty) {
       val key = equalities.head.find(!Safety.isKey(_)).getOrElse(equalities.head.head)
-      unsafe(
-        s"Keys such as ${Names.keys(Seq(key))} (${key.dataType.simpleString}) are not supported.")
-    } else if (!Safety.runsOnce(place)) unsafe("It is part of a recursive query.")
-    else if (!observations.forall(place.isWithin)) {
-      // A filter can empty a stage, and Spark then drops the joins above it with all of their
-      // inputs.
-      unsafe("A filter could change what `observe` reports: observe after the join.")
-    } else {
-      val tried = sides.map(toward(place, _, pairs))
+      Left(UnsupportedKey(Names.keys(Seq(key)), key.dataType.simpleString))
+    } else if (!Safety.runsOnce(position)) Left(RecursiveQuery())
+    // A filter can empty a stage, and Spark then drops the joins above it with all of their inputs.
+    else if (!observations.forall(position.isWithin)) Left(Observed())
+    else {
+      val tried = sides.map(toward(position, _, pairs))
       val edges = tried.flatMap(_.getOrElse(Nil))
       if (edges.nonEmpty) Right(edges) else tried.head
     }
   }
 
-  /** Why the keys of an edge's source can't be gathered while the query runs, if they can't. */
-  def whyNotGathered(edge: Edge): Option[Refusal] = {
+  /** Why an edge's build side can't be read before its probe side, if it can't. */
+  def whyNotReadFirst(edge: Edge): Option[Reason] = {
     val isAdaptive = SQLConf.get.adaptiveExecutionEnabled
-    if (edge.join.exchanges.forall(_.isEmpty))
-      Some("Spark neither shuffles nor broadcasts it by its keys.")
-    else if (edge.source.exchange.isEmpty)
-      Some("Spark broadcasts the side that could be filtered, before it reads the other.")
-    else if (Exchanges.isStoredPartitioned(edge.source))
-      Some("The other side is bucketed by the key, so it has no shuffle to take keys from.")
-    else if (sharing.twins(edge.source).exists(sharing.feedsPruning)) Some(SparkFilters)
-    else if (!isAdaptive && edge.route.exists(Exchanges.isBroadcast)) {
-      Some("A broadcast can wait for a filter only with spark.sql.adaptive.enabled.")
-    } else None
-  }.map(Refusal(_))
+    if (edge.join.exchanges.forall(_.isEmpty)) Some(NoExchange())
+    else if (edge.build.exchange.isEmpty) Some(ProbeSideBroadcast())
+    else if (Exchanges.isStoredPartitioned(edge.build)) Some(BuildSideBucketed())
+    else if (sharing.twins(edge.build).exists(sharing.feedsPruning)) Some(SparkFiltersIt())
+    else if (!isAdaptive && edge.route.exists(Exchanges.isBroadcast)) Some(NeedsAdaptiveExecution())
+    else None
+  }
 
-  private def unsafe(reason: String) = Left(Refusal(reason, isUnsafe = true))
+  /** Why reading all of it would do what Spark does not. This can be slow to find out. */
+  def whyNotReadWhole(build: PlanPosition): Option[Reason] =
+    sharing.twins(build).flatMap(extraWork.objection).headOption
 
   private def toward(
-      join: Place,
+      join: PlanPosition,
       side: Int,
-      pairs: Seq[Seq[Expression]]): Either[Refusal, Seq[Edge]] = {
-    val keys = pairs.map(pair => Key(atSource = pair(1 - side), here = pair(side)))
-    val edges = targetsOf(join, join.children(side), keys).map { case (target, there) =>
-      Edge(join, join.children(1 - side), there.map(_.atSource), target, there.map(_.here))
+      pairs: Seq[Seq[Expression]]): Either[Reason, Seq[Edge]] = {
+    val input = join.children(side)
+    // A broadcast join computes no key of its streamed side if the broadcast is empty.
+    val (usable, failing) =
+      pairs.partition(pair => !Exchanges.isLookedUp(input) || Infallible.expression(pair(side)))
+    val keys = usable.map(pair => Key(onBuildSide = pair(1 - side), here = pair(side)))
+    val edges = probesOf(join, input, keys).map { case (probe, there) =>
+      Edge(join, join.children(1 - side), there.map(_.onBuildSide), probe, there.map(_.here))
     }
     val wanted = edges.filterNot(hasSparksFilter)
     if (wanted.nonEmpty) Right(wanted)
-    else if (edges.nonEmpty || sharing.feedsPruning(join)) Left(Refusal(SparkFilters))
-    else
-      Left(Refusal(
-        "Spark computes the side that could be filtered once, for this join and for another use."))
+    else if (usable.isEmpty) Left(KeyMayFail(Names.keys(failing.map(_(side)))))
+    else if (edges.nonEmpty || sharing.feedsPruning(join)) Left(SparkFiltersIt())
+    else Left(ProbeSideShared())
   }
 
   /**
-   * The lowest places where each key can be probed. Where one has to stop, all are probed together.
+   * The lowest positions where each key can be probed. Where one has to stop, all are probed
+   * together.
    */
-  private def targetsOf(join: Place, place: Place, keys: Seq[Key]): Seq[(Place, Seq[Key])] =
-    if (keys.isEmpty || sharing.feedsPruning(place) || sharing.isUsedBeyond(place, join)) Nil
+  private def probesOf(
+      join: PlanPosition,
+      position: PlanPosition,
+      keys: Seq[Key]): Seq[(PlanPosition, Seq[Key])] =
+    if (keys.isEmpty || sharing.feedsPruning(position) || sharing.isUsedBeyond(position, join)) Nil
     else {
-      val isLast = Scans.isScan(place.node) || sharing.isComputedBeyond(place, join)
+      val isLast = Scans.isScan(position.node) || sharing.isComputedBeyond(position, join)
       val steps =
-        for (key <- keys if !isLast; (at, there) <- Safety.below(place, key.here)
-          if Safety.cannotFail(there))
+        for (key <- keys if !isLast; (at, there) <- Safety.below(position, key.here)
+          if Infallible.expression(there))
           yield at -> key.copy(here = there)
-      val lower = place.children.indices.map(at =>
-        targetsOf(join, place.children(at), steps.filter(_._1 == at).map(_._2)))
-      def holdAll(targets: Seq[(Place, Seq[Key])]) =
-        keys.forall(key => targets.exists(_._2.exists(_.atSource eq key.atSource)))
+      val lower = position.children.indices.map(at =>
+        probesOf(join, position.children(at), steps.filter(_._1 == at).map(_._2)))
+      def holdAll(probes: Seq[(PlanPosition, Seq[Key])]) =
+        keys.forall(key => probes.exists(_._2.exists(_.onBuildSide eq key.onBuildSide)))
       // A union's rows come from any one branch.
       val isCovered =
-        if (place.node.isInstanceOf[Union]) lower.forall(holdAll) else holdAll(lower.flatten)
-      lower.flatten ++ Seq(place -> keys).filter(_ => !isCovered && isComputedAnyway(join, place))
+        if (position.node.isInstanceOf[Union]) lower.forall(holdAll) else holdAll(lower.flatten)
+      lower.flatten ++ Seq(position -> keys).filter(_ =>
+        !isCovered && isComputedAnyway(join, position))
     }
 
   /**
    * Generated code computes a column only once it is needed, so maybe never for a row that a join
    * drops.
    */
-  private def isComputedAnyway(join: Place, place: Place) =
-    place.parent.contains(join) || Scans.isScan(place.node) || place.exchange.nonEmpty
+  private def isComputedAnyway(join: PlanPosition, position: PlanPosition) =
+    position.parent.contains(join) || Scans.isScan(position.node) || position.exchange.nonEmpty
 
   private def hasSparksFilter(edge: Edge): Boolean = {
-    val columns = AttributeSet(edge.targetKeys.flatMap(_.references))
-    edge.target.node.exists(_.expressions.exists(_.exists {
+    val columns = AttributeSet(edge.probeKeys.flatMap(_.references))
+    edge.probe.node.exists(_.expressions.exists(_.exists {
       case pruning: DynamicPruningSubquery =>
         pruning.pruningKey.references.exists(columns.contains) && sharing.fires(pruning)
       case bloom: BloomFilterMightContain => bloom.references.exists(columns.contains)
@@ -144,7 +148,5 @@ final class JoinGraph(plan: LogicalPlan) {
 object JoinGraph {
 
   /** One of a join's equalities, on its way down the side that is filtered. */
-  private case class Key(atSource: Expression, here: Expression)
-
-  private val SparkFilters = "Spark's own partition pruning or runtime filter covers it."
+  private case class Key(onBuildSide: Expression, here: Expression)
 }

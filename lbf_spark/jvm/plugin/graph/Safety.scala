@@ -4,7 +4,6 @@ import scala.io.Source
 
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke
-import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
 import org.apache.spark.sql.catalyst.plans._
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.types._
@@ -37,7 +36,7 @@ object Safety extends PredicateHelper {
   def changesRows(command: LogicalPlan): Boolean = rowLevelWrites(command.nodeName)
 
   /** A recursive query runs one plan again and again, over other rows. */
-  def runsOnce(join: Place): Boolean = !join.ancestors.exists(_.node.nodeName == "UnionLoop")
+  def runsOnce(join: PlanPosition): Boolean = !join.ancestors.exists(_.node.nodeName == "UnionLoop")
 
   /** The sides whose unmatched rows can't reach the result: 0 is left and 1 right. */
   def prunable(kind: JoinType): Seq[Int] = kind match {
@@ -69,18 +68,6 @@ object Safety extends PredicateHelper {
       !(isBuiltIn(other) && pureNames(other.prettyName.toLowerCase(java.util.Locale.ROOT)))
   }
 
-  /** Only such a key may be evaluated on rows that the plain query drops before its join. */
-  def cannotFail(key: Expression): Boolean = !key.exists {
-    case _: Attribute | _: Literal | _: Coalesce | _: KnownFloatingPointNormalized |
-        _: NormalizeNaNAndZero =>
-      false
-    case _: Upper | _: Lower | _: StringTrim | _: Substring | _: XxHash64 | _: Murmur3Hash => false
-    case cast: Cast =>
-      !(widens(cast.child.dataType, cast.dataType) || Keys.isInteger(
-        cast.child.dataType) && cast.dataType == StringType)
-    case _ => true
-  }
-
   def widens(from: DataType, to: DataType): Boolean =
     Seq(ByteType, ShortType, IntegerType, LongType).dropWhile(_ != from).contains(to)
 
@@ -95,47 +82,48 @@ object Safety extends PredicateHelper {
    * The children in which `key` can be followed, and what it is called there. Dropping a value's
    * rows in such a child changes nothing but that value's rows here.
    */
-  def below(place: Place, key: Expression): Seq[(Int, Expression)] = (place.node match {
-    case node if !node.expressions.forall(ignoresOtherRows(_, place)) => Nil
-    case project: Project => Seq(0 -> beforeAliases(key, project.projectList))
-    case _: Filter | _: Sort | _: RepartitionByExpression => Seq(0 -> key)
-    case aggregate: Aggregate =>
-      Seq(0 -> beforeAliases(key, aggregate.aggregateExpressions)).filter(to =>
-        isPerGroup(to._2, aggregate.groupingExpressions))
-    case window: Window if isPerGroup(key, window.partitionSpec) => Seq(0 -> key)
-    case union: Union =>
-      union.children.zipWithIndex.map { case (child, at) =>
-        val renamed = AttributeMap(union.output.zip(child.output))
-        at -> key.transformUp { case column: Attribute => renamed.getOrElse(column, column) }
-      }
-    case join: Join =>
-      val (preserved, passesAcross) = join.joinType match {
-        case _: InnerLike => (Seq(0, 1), true)
-        case LeftSemi => (Seq(0), true)
-        case LeftOuter | LeftAnti | _: ExistenceJoin => (Seq(0), false)
-        case RightOuter => (Seq(1), false)
-        case _ => (Nil, false)
-      }
-      preserved.filter(at => reads(key, join.children(at))).flatMap { at =>
-        val twin = equalities(join).find(pair => passesAcross && pair(at).semanticEquals(key))
-        (at -> key) +: twin.map(pair => (1 - at) -> pair(1 - at)).toSeq
-      }
-    case _ => Nil
-  }).filter { case (at, there) =>
-    isKey(there) && there.dataType == key.dataType && reads(there, place.node.children(at))
-  }
+  def below(position: PlanPosition, key: Expression): Seq[(Int, Expression)] =
+    (position.node match {
+      case node if !node.expressions.forall(ignoresOtherRows(_, position)) => Nil
+      case project: Project => Seq(0 -> beforeAliases(key, project.projectList))
+      case _: Filter | _: Sort | _: RepartitionByExpression => Seq(0 -> key)
+      case aggregate: Aggregate =>
+        Seq(0 -> beforeAliases(key, aggregate.aggregateExpressions)).filter(to =>
+          isPerGroup(to._2, aggregate.groupingExpressions))
+      case window: Window if isPerGroup(key, window.partitionSpec) => Seq(0 -> key)
+      case union: Union =>
+        union.children.zipWithIndex.map { case (child, at) =>
+          val renamed = AttributeMap(union.output.zip(child.output))
+          at -> key.transformUp { case column: Attribute => renamed.getOrElse(column, column) }
+        }
+      case join: Join =>
+        val (preserved, passesAcross) = join.joinType match {
+          case _: InnerLike => (Seq(0, 1), true)
+          case LeftSemi => (Seq(0), true)
+          case LeftOuter | LeftAnti | _: ExistenceJoin => (Seq(0), false)
+          case RightOuter => (Seq(1), false)
+          case _ => (Nil, false)
+        }
+        preserved.filter(at => reads(key, join.children(at))).flatMap { at =>
+          val twin = equalities(join).find(pair => passesAcross && pair(at).semanticEquals(key))
+          (at -> key) +: twin.map(pair => (1 - at) -> pair(1 - at)).toSeq
+        }
+      case _ => Nil
+    }).filter { case (at, there) =>
+      isKey(there) && there.dataType == key.dataType && reads(there, position.node.children(at))
+    }
 
   /** A MERGE notes each target row's file, and numbers the rows to find those that match twice. */
-  private def ignoresOtherRows(e: Expression, place: Place): Boolean = e match {
+  private def ignoresOtherRows(e: Expression, position: PlanPosition): Boolean = e match {
     case Alias(_: InputFileName, _) => true
     case number @ Alias(_: MonotonicallyIncreasingID, _) =>
-      onlyTellsRowsApart(number.toAttribute, place)
+      onlyTellsRowsApart(number.toAttribute, position)
     case _ => e.deterministic && !e.exists(_.isInstanceOf[RaiseError])
   }
 
   /** Whether any other distinct values in this column would give the query the same result. */
-  private def onlyTellsRowsApart(id: Attribute, place: Place): Boolean = place.parent.exists {
-    above =>
+  private def onlyTellsRowsApart(id: Attribute, position: PlanPosition): Boolean =
+    position.parent.exists { above =>
       def isOnlyNamed(all: Seq[Expression]) =
         all.forall(e => e.isInstanceOf[Attribute] || !e.references.contains(id))
       val isHarmless = above.node match {
@@ -146,7 +134,7 @@ object Safety extends PredicateHelper {
         case merge => merge.nodeName == "MergeRows" && id.name == "__row_id"
       }
       isHarmless && (!above.node.outputSet.contains(id) || onlyTellsRowsApart(id, above))
-  }
+    }
 
   /**
    * Above these, letting only some of a key's rows through makes no row that the plain query lacks.

@@ -9,7 +9,7 @@ import org.apache.spark.sql.execution.{FilterExec, ProjectExec, SparkPlan, Spark
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types._
 
-import lbfspark.plugin.execution.{Planning, ProbePlanning}
+import lbfspark.plugin.execution.{LbfStrategy, ProbePlanning}
 import lbfspark.plugin.graph.{Safety, Scans}
 import lbfspark.plugin.stored.Applied
 
@@ -22,7 +22,8 @@ import lbfspark.plugin.stored.Applied
 object AppliedInBatches extends SparkStrategy with PredicateHelper {
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
     case Application(rows, udf) =>
-      try batched(rows, udf).toSeq
+      val settings = new Settings(SQLConf.get)
+      try if (settings.enabled && !settings.isBesideComet) batched(rows, udf).toSeq else Nil
       catch { case NonFatal(_) => Nil } // Such as a setting that is no boolean
     case _ => Nil
   }
@@ -49,7 +50,6 @@ object AppliedInBatches extends SparkStrategy with PredicateHelper {
     }
 
   private def batched(rows: LogicalPlan, udf: ScalaUDF): Option[SparkPlan] = {
-    val settings = new Settings(SQLConf.get)
     val wires = udf.children.head match {
       case key: CreateNamedStruct => key.valExprs
       case key => Seq(key)
@@ -57,8 +57,11 @@ object AppliedInBatches extends SparkStrategy with PredicateHelper {
     val keys = wires.flatMap(columnOf)
     for {
       filter <- Applied.in(udf.function, keys.map(_.dataType).toArray)
-      if settings.enabled && !settings.isBesideComet && keys.size == wires.size
-      (tested, verdict) <- ProbePlanning.withVerdicts(keys, filter, Planning.planned(rows, false))
+      if keys.size == wires.size
+      (tested, verdict) <- ProbePlanning.withVerdicts(
+        keys,
+        filter,
+        LbfStrategy.planned(rows, false))
     } yield ProjectExec(rows.output, FilterExec(verdict, tested))
   }
 

@@ -1,82 +1,91 @@
 package lbfspark.plugin.planning
 
-import org.apache.spark.sql.catalyst.expressions.{
-  Attribute, AttributeMap, Expression, SubqueryExpression
-}
+import org.apache.spark.sql.catalyst.expressions.{Attribute, AttributeMap, SubqueryExpression}
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Project, Window}
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.execution._
-import lbfspark.plugin.filters.{Building, KeyServer, Supply}
+import lbfspark.plugin.filters.{FilterBuilder, KeyServer}
+import lbfspark.plugin.gathering.{FilterCoordinator, FilterOrigin, KeyLimits}
 import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
 import lbfspark.plugin.skipping.Skipping
 
 /**
- * Writes the chosen filters into the plan: a `Probe` on each target, and on its source a `Gather`,
- * or for a stored filter a `Check`. Parts of the plan that were equal stay equal, so Spark still
- * runs them once.
+ * Writes the chosen filters into the plan: a `Gather` on each build side, and a `Probe` on each
+ * probe side. Parts of the plan that were equal stay equal, so Spark still runs them once.
  */
-final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Settings) {
-  private val (stored, gathered) = transfers.partition(_.stored.found.nonEmpty)
-  private val byTarget = transfers.groupBy(_.edge.target)
-  private val byStoredSource = stored.groupBy(_.stored.found.get.scan)
+final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
+  private val isAdaptive = SQLConf.get.adaptiveExecutionEnabled
+  private val byProbeSide = transfers.groupBy(_.edge.probe)
   private val feeders = transfers.flatMap(_.feeders).toSet
   private val filteringJoins = transfers.map(_.edge.join).toSet
-  private val gatheringJoins = gathered.map(_.edge.join).toSet
 
-  /** Edges share a gathering if they take the same keys from the same exchange. */
-  private def shape(edge: Edge) =
-    (graph.sharing.twins(edge.source).head, graph.sharing.normalised(edge.sourceKeys, edge.source))
+  /** Transfers share a filter if they take the same keys from the same exchange. */
+  private def filterId(transfer: Transfer) = (
+    graph.sharing.twins(transfer.edge.build).head,
+    graph.sharing.normalised(transfer.edge.buildKeys, transfer.edge.build),
+    transfer.stored.found.map(_.name))
 
-  private val gatherings =
-    gathered.groupBy(transfer => shape(transfer.edge)).map { case (shape, all) =>
-      val kinds = all.head.edge.sourceKeys.map(_.dataType).toArray
-      val skipping = all.flatMap(_.skips).map(_.position).toSet
-      val building =
-        Building(kinds, KeyServer.issue(), settings.rate, settings.filterBytes, skipping)
-      val targetRows = all.map(transfer => Estimates.rows(transfer.edge.target.node)).sum
-      val mostKeys =
-        if (all.exists(_.isForced)) Long.MaxValue else (Placement.EstimateSlack * targetRows).toLong
-      val patience =
-        Some(all).filter(_.forall(mayComeLate)).map(each => Costs.patience(each.map(_.edge.target)))
-      shape -> new Gathering(building, settings.keysOnDriver, mostKeys, patience)
-    }
+  private val byFilter = transfers.groupBy(filterId)
+  private val coordinators = byFilter.map { case (id, all) => id -> coordinatorFor(all) }
 
-  private def mayComeLate(transfer: Transfer) =
-    SQLConf.get.adaptiveExecutionEnabled && !Exchanges.isBroadcast(transfer.edge.source) &&
-      effort(transfer) == Effort.WhileItPays &&
-      transfer.skips.forall(each => Skipping.isLeftToTasks(transfer.edge.target.node, each.column))
-
-  // For each place that shares a source's exchange, one edge of each gathering
-  private val bySource: Map[Place, Seq[Edge]] = {
-    val edges =
-      gathered.map(_.edge).groupBy(shape).values.map(_.head).toSeq.sortBy(_.sourceKeys.toString)
-    edges.flatMap(edge => graph.sharing.twins(edge.source).map(_ -> edge)).groupBy(_._1).map {
-      case (place, all) => place -> all.map(_._2)
-    }
-  }
+  // For each position that shares a build side's exchange, one transfer of each filter
+  private val byBuildSide: Map[PlanPosition, Seq[Transfer]] = transfers
+    .filter(transfer => byFilter(filterId(transfer)).head eq transfer)
+    .flatMap(transfer => graph.sharing.twins(transfer.edge.build).map(_ -> transfer))
+    .groupBy(_._1)
+    .map { case (position, all) => position -> all.map(_._2) }
 
   def result: LogicalPlan = render(graph.root)
 
-  private def render(place: Place): LogicalPlan = {
-    val node = withSubqueries(place, place.node.withNewChildren(place.children.map(render)))
-    val ordered = if (needsSourcesFirst(place)) SourcesFirst(node) else node
-    val (probes, checks) = (byTarget.getOrElse(place, Nil), byStoredSource.getOrElse(place, Nil))
-    val narrow = if (probes.isEmpty && checks.isEmpty) ordered else narrowed(place, ordered)
-    val probed =
-      probes.sortBy(_.passing).foldLeft(narrow)((child, transfer) => probe(transfer, child))
-    val checked = checks.map(_.stored.found.get).distinct.foldLeft(probed) { (child, found) =>
-      Check(found.scanKeys, found.supply, isShuffled(place), child)
+  private def coordinatorFor(all: Seq[Transfer]): FilterCoordinator = {
+    val settings = all.head.settings
+    val thresholds = settings.thresholds
+    val builder = FilterBuilder(
+      all.head.edge.buildKeys.map(_.dataType).toArray,
+      KeyServer.issue(),
+      all.map(_.settings.rate).min,
+      settings.filterBytes,
+      all.flatMap(_.skips).map(_.position).toSet
+    )
+    val origin = all.head.stored.found match {
+      case Some(stored) => FilterOrigin.Stored(stored.file.ship)
+      case None => FilterOrigin.InQuery(builder)
     }
-    bySource.get(place).fold(checked)(gather(place, _, checked))
+    val probeSides = all.map(_.edge.probe)
+    val mostKeys =
+      if (all.exists(_.isForced)) Long.MaxValue
+      else
+        (thresholds.keysPerProbeRow * probeSides.map(side => Estimates.rows(side.node)).sum).toLong
+    new FilterCoordinator(
+      origin,
+      KeyLimits(settings.keysOnDriver, mostKeys, builder.fits),
+      if (all.forall(mayComeLate)) Some(Costs.earlyStart(probeSides, thresholds)) else None,
+      thresholds.keysPerMessage
+    )
   }
 
-  private def withSubqueries(place: Place, node: LogicalPlan): LogicalPlan =
-    if (place.subqueries.isEmpty) node
+  private def mayComeLate(transfer: Transfer) =
+    isAdaptive && !Exchanges.isBroadcast(transfer.edge.build) &&
+      effort(transfer).isInstanceOf[Effort.WhileItPays] &&
+      transfer.skips.forall(each => Skipping.isLeftToTasks(transfer.edge.probe.node, each.column))
+
+  private def render(position: PlanPosition): LogicalPlan = {
+    val node =
+      withSubqueries(position, position.node.withNewChildren(position.children.map(render)))
+    val ordered = if (needsBuildSidesFirst(position)) BuildSidesFirst(node) else node
+    val probed = byProbeSide.get(position).fold(ordered) { probes =>
+      probes.sortBy(_.passing).foldLeft(narrowed(position, ordered))(probe)
+    }
+    byBuildSide.get(position).fold(probed)(gather(position, _, probed))
+  }
+
+  private def withSubqueries(position: PlanPosition, node: LogicalPlan): LogicalPlan =
+    if (position.subqueries.isEmpty) node
     else
       node.transformExpressions { case inner: SubqueryExpression =>
-        place.subqueries
+        position.subqueries
           .find(_.node eq inner.plan)
           .fold(inner)(own => inner.withNewPlan(render(own)))
       }
@@ -84,59 +93,55 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
   /**
    * A broadcast starts by itself as soon as it is prepared, so the joins inside one need their own.
    */
-  private def needsSourcesFirst(join: Place) =
-    !SQLConf.get.adaptiveExecutionEnabled && gatheringJoins(join) &&
+  private def needsBuildSidesFirst(join: PlanPosition) =
+    !isAdaptive && filteringJoins(join) &&
       !(join :: join.ancestors)
         .takeWhile(!Exchanges.isBroadcast(_))
         .flatMap(_.parent)
-        .exists(gatheringJoins)
+        .exists(filteringJoins)
 
   /**
    * Spark reads only the columns of the projection right above a scan, and no rule runs after this
    * one.
    */
-  private def narrowed(place: Place, node: LogicalPlan): LogicalPlan =
-    place.parent.map(_.node) match {
+  private def narrowed(position: PlanPosition, node: LogicalPlan): LogicalPlan =
+    position.parent.map(_.node) match {
       case Some(above: Project) if !node.outputSet.subsetOf(above.references) =>
         Project(node.output.filter(above.references.contains), node)
       case _ => node
     }
 
-  private def isShuffled(place: Place): Boolean =
-    Exchanges.isShuffled(place) || place.parent.exists(above =>
+  private def isShuffled(position: PlanPosition): Boolean =
+    Exchanges.isShuffled(position) || position.parent.exists(above =>
       above.node.isInstanceOf[Project] && isShuffled(above))
 
-  private def gather(place: Place, edges: Seq[Edge], child: LogicalPlan): Gather = {
-    val keys = edges.map { edge =>
-      val own = AttributeMap(edge.source.node.output.zip(place.node.output))
-      edge.sourceKeys.map(_.transformUp { case column: Attribute => own(column) })
+  private def gather(position: PlanPosition, all: Seq[Transfer], child: LogicalPlan): Gather = {
+    val keys = all.map(_.edge).map { edge =>
+      val own = AttributeMap(edge.build.node.output.zip(position.node.output))
+      edge.buildKeys.map(_.transformUp { case column: Attribute => own(column) })
     }
-    val shuffleKeys = place.parent.get.node match {
+    val shuffleKeys = position.parent.get.node match {
       case window: Window => window.partitionSpec
-      case _ => place.exchange.filterNot(_.isBroadcast).toSeq.flatMap(_.keys)
+      case _ => position.exchange.filterNot(_.isBroadcast).toSeq.flatMap(_.keys)
     }
-    Gather(keys, edges.map(edge => gatherings(shape(edge))), shuffleKeys, child)
+    Gather(keys, all.map(filterId).map(coordinators), shuffleKeys, child)
   }
 
-  private def probe(transfer: Transfer, child: LogicalPlan): Probe = {
-    val edge = transfer.edge
-    val supply = transfer.stored.found.fold[Supply](gatherings(shape(edge)))(_.supply)
-    val waits = SQLConf.get.adaptiveExecutionEnabled && !isInItsJoinsStage(edge)
-    Probe(
-      transfer.targetKeys,
-      supply,
-      effort(transfer),
-      transfer.skips,
-      isShuffled(edge.target),
-      waits,
-      label(transfer),
-      child)
-  }
+  private def probe(child: LogicalPlan, transfer: Transfer): LogicalPlan = Probe(
+    transfer.edge.probeKeys,
+    coordinators(filterId(transfer)),
+    effort(transfer),
+    transfer.skips,
+    isShuffled(transfer.edge.probe),
+    waits = isAdaptive && !isInItsJoinsStage(transfer.edge),
+    label(transfer),
+    child
+  )
 
   /** Spark starts a broadcast join's stage only once the broadcast is made. */
-  private def isInItsJoinsStage(edge: Edge) = Exchanges.isBroadcast(edge.source) &&
+  private def isInItsJoinsStage(edge: Edge) = Exchanges.isBroadcast(edge.build) &&
     !edge.route.exists(step =>
-      Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || bySource.contains(step))
+      Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || byBuildSide.contains(step))
 
   /**
    * Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the
@@ -146,7 +151,8 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val edge = transfer.edge
     if (transfer.isForced) Effort.EveryRow
     else if (transfer.onlySkips && !feeders(transfer)) Effort.NoRow
-    else if (edge.toleratesPartialKeys && Scans.hasFixedOrder(edge.target.node)) Effort.WhileItPays
+    else if (edge.toleratesPartialKeys && Scans.hasFixedOrder(edge.probe.node))
+      Effort.WhileItPays(transfer.settings.thresholds.rowsPerWindow)
     else Effort.EveryRow
   }
 
@@ -154,24 +160,17 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], settings: Sett
     val edge = transfer.edge
     val top = (edge.join :: edge.join.ancestors).filter(filteringJoins).last
     // Projections come and go with the columns that an action reads.
-    def path(place: Place) = place.upTo(top).collect {
+    def path(position: PlanPosition) = position.upTo(top).collect {
       case step if step.parent.exists(_.children.size > 1) => step.parent.get.children.indexOf(step)
     }
-    val signature = () => (Signature.of(top.node), path(edge.source), path(edge.target))
-    val source = transfer.stored.found match {
-      case Some(found) => Names.tables(found.scan.node)
-      case None => Names.owner(edge.source.node, edge.sourceKeys.headOption)
-    }
     Label(
-      source,
-      Names.keys(edge.sourceKeys),
-      Names.tables(edge.target.node),
-      Names.keys(edge.targetKeys),
-      transfer.stored.note,
-      signature)
+      Names.owner(edge.build.node, edge.buildKeys.headOption),
+      Names.keys(edge.buildKeys),
+      Names.tables(edge.probe.node),
+      Names.keys(edge.probeKeys),
+      transfer.stored.found.map(_.name),
+      transfer.stored.passedOver,
+      () => (Signature.of(top.node), path(edge.build), path(edge.probe))
+    )
   }
-}
-
-object Placement {
-  private val EstimateSlack = 4 // How many times too low a target's estimate may be
 }

@@ -7,9 +7,14 @@ import org.apache.spark.network.util.JavaUtils
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.unsafe.types.UTF8String
 
-/** Every property that the plugin reads. */
-final class Settings(conf: SQLConf) {
-  private def get(name: String) = Option(conf.getConfString(s"spark.lbf.$name", null)).map(_.trim)
+/** Every property that the plugin reads. `overrides` are the options of one `lbf.join`. */
+final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) {
+  private def get(name: String) =
+    overrides.get(name).orElse(Option(conf.getConfString(s"spark.lbf.$name", null))).map(_.trim)
+
+  def withOptions(options: Map[String, String]): Settings = new Settings(conf, options)
+
+  lazy val thresholds = new Thresholds(get)
 
   def enabled: Boolean = get("enabled").map(_.toBoolean).getOrElse {
     conf.getConfString("spark.sql.extensions", "").contains("lbfspark.Extension")
@@ -37,7 +42,8 @@ final class Settings(conf: SQLConf) {
   }
 
   /** A filter of more keys is made on executors. A query can gather for several filters at once. */
-  def keysOnDriver: Long = Seq(filterBytes, 64L << 20, Runtime.getRuntime.maxMemory / 64).min / 8
+  def keysOnDriver: Long =
+    thresholds.keysOnDriver.min(filterBytes.min(Runtime.getRuntime.maxMemory / 64) / 8)
 
   def isBesideComet: Boolean =
     Seq("spark.sql.extensions", "spark.plugins").exists(
@@ -68,6 +74,7 @@ object Settings {
   // The second set is read by Python alone.
   private val Names =
     Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
+      Set("threshold") ++
       Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
   private val reported = TrieMap[String, Unit]()
 }

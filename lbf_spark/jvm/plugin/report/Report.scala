@@ -8,16 +8,14 @@ import org.apache.spark.sql.execution.CommandExecutionMode
 import org.apache.spark.sql.execution.adaptive.AdaptiveSparkPlanExec
 import org.apache.spark.sql.execution.columnar.InMemoryRelation
 
-import lbfspark.plugin.graph.{Names, Place, Refusal, Safety}
+import lbfspark.plugin.graph.{Names, PlanPosition, Safety}
+import lbfspark.plugin.reasons.{CachedWhileOff, Reason}
 
 /** The facts behind `lbf.explain`. */
 object Report {
 
   /** On each join that the rule looked at: why it has no filter, or None if it has one. */
-  val verdict: TreeNodeTag[Option[Refusal]] = TreeNodeTag("lbf_verdict")
-
-  private val CachedEarlier = Refusal(
-    "It was cached while the plugin was off: unpersist it and cache it again.")
+  val decision: TreeNodeTag[Option[Reason]] = TreeNodeTag("lbf_decision")
 
   /**
    * Optimises a copy, since a DataFrame keeps the first plan that it is asked for. No command is
@@ -34,38 +32,43 @@ object Report {
 
     def addFilter(label: Label): Unit = {
       val entry = filters.addObject()
-      entry.put("source", label.source).put("source_keys", label.sourceKeys)
-      entry.put("target", label.target).put("target_keys", label.targetKeys).put("note", label.note)
+      entry.put("source", label.build).put("source_keys", label.buildKeys)
+      entry
+        .put("target", label.probe)
+        .put("target_keys", label.probeKeys)
+        .put("note", Wording.note(label))
       entry.put("description", Wording.filter(label, Runs.last(label)))
       for (run <- Runs.last(label)) {
         entry.put("kind", run.kind).put("bytes", run.bytes).put("ranges", run.ranges)
-        entry.put("tested", run.tested.value).put("kept", run.kept.value)
+        entry.put("tested", run.counts.tested.value).put("kept", run.counts.kept.value)
+        entry.put("code", run.passesAll.fold("")(_.code))
         for (count <- Seq("files", "groups", "bytes"))
           entry.put(s"${count}_skipped", run.skipped(count))
         entry.put("bytes_before_skipping", run.skipped("seen"))
       }
     }
 
-    def addJoin(join: Join, refusal: Option[Refusal]): Unit = {
+    def addJoin(join: Join, reason: Option[Reason]): Unit = {
       val pairs = Safety.equalities(join)
       val Seq(left, right) =
         Seq(0, 1).map(side => Names.owner(join.children(side), pairs.headOption.map(_(side))))
       val on = pairs.map(_.map(key => Names.keys(Seq(key))).mkString(" = ")).mkString(", ")
       val entry = joins.addObject().put("left", left).put("right", right).put("on", on)
-      entry.put("reason", refusal.fold("")(_.reason)).put("is_unsafe", refusal.exists(_.isUnsafe))
+      entry.put("reason", reason.fold("")(_.message)).put("is_unsafe", reason.exists(_.isUnsafe))
+      entry.put("code", reason.fold("")(_.code)).put("cure", reason.fold("")(_.cure))
       entry.put(
         "description",
         s"$left with $right${if (on.isEmpty) "" else s" on $on"}. ${entry.get("reason").asText}")
     }
 
     def visit(plan: LogicalPlan, isCached: Boolean): Unit = plan.foreachUp { node =>
-      Place.subqueriesOf(node).foreach(visit(_, isCached))
+      PlanPosition.subqueriesOf(node).foreach(visit(_, isCached))
       node match {
         case probe: Labelled => addFilter(probe.label)
         case cache: InMemoryRelation => planBehind(cache).foreach(visit(_, isCached = true))
         case join: Join =>
-          val unseen = Some(Some(CachedEarlier)).filter(_ => isCached && isEnabled)
-          join.getTagValue(verdict).orElse(unseen).foreach(addJoin(join, _))
+          val unseen = Some(Some(CachedWhileOff())).filter(_ => isCached && isEnabled)
+          join.getTagValue(decision).orElse(unseen).foreach(addJoin(join, _))
         case _ =>
       }
     }
@@ -80,7 +83,7 @@ object Report {
   /** Laid out as Python prints it. */
   def text(report: JsonNode): String = {
     def items(name: String) = (0 until report.get(name).size).map(report.get(name).get(_)).distinct
-    val leftAlone = items("joins").filter(_.get("reason").asText.nonEmpty)
+    val leftAlone = items("joins").filter(_.get("code").asText.nonEmpty)
     val described = (items("filters").map("filter" -> _) ++ leftAlone.map("left alone" -> _)).map {
       case (label, item) => label -> item.get("description").asText
     }

@@ -5,21 +5,26 @@ import scala.util.Try
 import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.execution.metric.SQLMetric
 
+import lbfspark.plugin.filters.{JoinFilter, KeyedFilter, PassAll, RowCounts}
+import lbfspark.plugin.reasons.Reason
+
 /**
- * A filter, for people. `signature` tells the same filter in another plan of the same DataFrame.
+ * A filter, for people. `notes` say what it does without, and why. `signature` tells the same
+ * filter in another plan of the same DataFrame.
  */
 case class Label(
-    source: String,
-    sourceKeys: String,
-    target: String,
-    targetKeys: String,
-    note: String,
+    build: String,
+    buildKeys: String,
+    probe: String,
+    probeKeys: String,
+    storedFile: Option[String],
+    notes: Seq[Reason],
     @transient signature: () => Any) {
 
   /** Holds on to no plan. */
   private[report] lazy val identity: Any = (copy(signature = null), Try(signature()))
 
-  def text(keys: Seq[Expression]): String = s"lbf_probe(${keys.mkString(", ")}) from $source"
+  def text(keys: Seq[Expression]): String = s"lbf_probe(${keys.mkString(", ")}) from $build"
 }
 
 /** A plan node that applies a filter. */
@@ -30,7 +35,15 @@ trait Labelled {
 /** One column's part in a scan's skipping. `counts` are those of the whole scan. */
 case class SkipRun(column: String, ranges: Int, disorder: SQLMetric, counts: Map[String, SQLMetric])
 
-final class Run(val kind: String, val bytes: Long, val tested: SQLMetric, val kept: SQLMetric) {
+/** What one probe did. It keeps facts about its filter, and not the filter's bits. */
+final class Run(filter: JoinFilter, val counts: RowCounts, val onlySkips: Boolean) {
+  val kind: String = filter.kind
+  val bytes: Long = filter.bytes
+  val passesAll: Option[Reason] = Some(filter).collect { case PassAll(reason) => reason }
+  val isMadeOnExecutors: Boolean = filter match {
+    case keyed: KeyedFilter => keyed.isMadeOnExecutors
+    case _ => false
+  }
   @volatile var skipping: Seq[SkipRun] = Nil
 
   def ranges: Int = skipping.map(_.ranges).sum

@@ -6,7 +6,7 @@ import org.apache.spark.sql.execution.FileSourceScanExec
 import org.apache.spark.sql.execution.datasources.{FileIndex, HadoopFsRelation, PartitionDirectory}
 import org.apache.spark.sql.types.{DecimalType, StringType, StructType}
 
-import lbfspark.plugin.filters.{Keys, Span, Values}
+import lbfspark.plugin.filters.{Keys, Span}
 import lbfspark.plugin.graph.Scans
 
 /**
@@ -84,7 +84,7 @@ private final class NarrowIndex(
     val at = partitionSchema.fieldIndex(column.name)
     if (folder.values.isNullAt(at)) column.keepsNulls
     else {
-      val value = Values.of(folder.values.get(at, column.kind), Keys.scaleOf(column.kind))
+      val value = Span.valueOf(folder.values.get(at, column.kind), Keys.scaleOf(column.kind))
       column.domain.holds(Span(value, value))
     }
   }

@@ -8,7 +8,7 @@ import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.SparkPlan
 import org.apache.spark.sql.execution.datasources.v2.{BatchScanExec, DataSourceV2ScanRelation}
 
-import lbfspark.plugin.filters.{Span, Values}
+import lbfspark.plugin.filters.Span
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.shims.IcebergScan
 
@@ -61,7 +61,7 @@ private[skipping] object Iceberg {
     bound.duplicate().get(bytes)
     def numbers = ByteBuffer.wrap(bytes).order(ByteOrder.LITTLE_ENDIAN)
     if (kind == "string") bytes
-    else if (kind.startsWith("decimal")) Values.clamped(new BigInteger(bytes))
+    else if (kind.startsWith("decimal")) Span.clamped(new BigInteger(bytes))
     else if (bytes.length == Integer.BYTES) numbers.getInt.toLong
     else numbers.getLong
   }

@@ -20,7 +20,7 @@ import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
 import org.apache.spark.sql.sources
 import org.apache.spark.sql.types._
 
-import lbfspark.plugin.filters.{Span, Values}
+import lbfspark.plugin.filters.Span
 
 /**
  * Holds the keys against row groups, pages, dictionaries and Bloom filters, with Parquet's own
@@ -59,7 +59,7 @@ private[skipping] object Parquet extends Footers {
       case (DateType, INT32, note) if note == Logical.dateType => number
       case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MICROS) => number
       case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MILLIS) =>
-        number.andThen(millis => Values.clamped((BigInt(millis) * 1000).bigInteger))
+        number.andThen(millis => Span.clamped((BigInt(millis) * 1000).bigInteger))
       case (_: StringType, BINARY, note) if note == Logical.stringType => text
       case (kind: DecimalType, INT32 | INT64, note)
           if note == Logical.decimalType(kind.scale, kind.precision) =>
@@ -68,7 +68,7 @@ private[skipping] object Parquet extends Footers {
       case (kind: DecimalType, _, note)
           if note == Logical.decimalType(kind.scale, kind.precision) && writer.startsWith(
             "parquet-mr") =>
-        text.andThen(bytes => Values.clamped(new BigInteger(bytes)))
+        text.andThen(bytes => Span.clamped(new BigInteger(bytes)))
     }
   }
 
@@ -82,7 +82,7 @@ private[skipping] object Parquet extends Footers {
       case _: sources.GreaterThan | _: sources.GreaterThanOrEqual => true
       case _ => false
     }
-    val known = requests.filter(_.outcome.domains.nonEmpty).flatMap(_.wanted())
+    val known = requests.flatMap(_.wanted())
     if (areRanges && known.forall(_.fewValues.isEmpty)) conf.setBoolean(Dictionaries, false)
   }
 

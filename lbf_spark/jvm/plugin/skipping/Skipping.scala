@@ -20,7 +20,7 @@ object Skipping {
 
   /** `keys` are some or all of the edge's keys at its target. */
   def columnsOf(edge: Edge, keys: Seq[Expression]): Seq[SkipColumn] = {
-    val scan = edge.target.node
+    val scan = edge.probe.node
     // A scan skips only some of a key's rows. One integer's probe can drop just the rest.
     val isSafe = edge.toleratesPartialKeys || Keys.areOneInteger(keys.map(_.dataType))
     // A key with a NULL in it is not gathered, so its other columns are in no domain.

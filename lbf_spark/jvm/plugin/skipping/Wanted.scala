@@ -5,7 +5,7 @@ import java.time.LocalDate
 import org.apache.spark.sql.execution.metric.SQLMetric
 import org.apache.spark.sql.types._
 
-import lbfspark.plugin.filters.{Domain, LateFilter, Outcome, Span}
+import lbfspark.plugin.filters.{ColumnDomain, JoinFilter, Span}
 
 /** What a scan has left unread. `seen` is the bytes that it would else have read. */
 case class Skipped(files: SQLMetric, groups: SQLMetric, bytes: SQLMetric, seen: SQLMetric)
@@ -19,15 +19,10 @@ case class Request(
     kind: DataType,
     position: Int,
     keepsNulls: Boolean,
-    outcome: Outcome,
+    filter: JoinFilter,
     disorder: SQLMetric) {
-  @transient private lazy val asking =
-    outcome.filter.collect { case late: LateFilter => new late.Asking(s"column $position") }
-
-  def wanted(): Option[Wanted] = asking
-    .fold(Option(outcome))(_.outcome())
-    .flatMap(_.domains.get(position))
-    .map(Wanted(name, kind, _, keepsNulls, disorder))
+  def wanted(): Option[Wanted] =
+    filter.domain(position).map(Wanted(name, kind, _, keepsNulls, disorder))
 }
 
 /**
@@ -39,7 +34,7 @@ case class Extent(values: Option[Span], hasNulls: Boolean)
 case class Wanted(
     name: String,
     kind: DataType,
-    domain: Domain,
+    domain: ColumnDomain,
     keepsNulls: Boolean,
     disorder: SQLMetric) {
   import Wanted._

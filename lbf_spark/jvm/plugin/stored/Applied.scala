@@ -7,7 +7,7 @@ import org.apache.spark.util.LongAccumulator
 
 import lbfspark.file.Prober
 import lbfspark.plugin.execution.Testing
-import lbfspark.plugin.filters.{KeyTest, KeyTests, Tester}
+import lbfspark.plugin.filters.{KeyTest, KeyTestFactory, Tester}
 import lbfspark.plugin.shims.Reflection
 import lbfspark.spark.BroadcastProbe
 
@@ -15,8 +15,8 @@ import lbfspark.spark.BroadcastProbe
 case class Applied(file: Broadcast[Array[Byte]], ticket: String, tally: Seq[LongAccumulator])(
     kinds: Array[DataType])
     extends Testing
-    with KeyTests {
-  override def testers: Option[KeyTests] = Some(this)
+    with KeyTestFactory {
+  override def testers: Option[KeyTestFactory] = Some(this)
 
   override protected def open(task: TaskContext): KeyTest = {
     val prober = new Prober(file.value, ticket)

@@ -17,7 +17,7 @@ import lbfspark.plugin.shims.IcebergScan
 
 /**
  * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the
- * same settings and none but its predicates, from all of its files. Only what `Harmless` lists is
+ * same settings and none but its predicates, from all of its files. Only what `Recordable` lists is
  * described, so nothing else can be equal. `origin` is for people, and the values of the rest are
  * digests.
  */
@@ -33,12 +33,14 @@ object Provenance {
   /** None unless the plan is a scan of Parquet, ORC or Iceberg. */
   def of(scan: LogicalPlan): Option[Provenance] = scan match {
     case PhysicalOperation(_, filters, leaf) if Scans.isScan(scan) =>
-      val predicates = filters.filter(Harmless.isPredicate)
+      val predicates = filters.filter(Recordable.isPredicate)
       def read(origin: Seq[String], identity: Attribute => Option[Any], files: Seq[Any]) = {
         val columns =
-          for (column <- leaf.output if Harmless.isType(column.dataType); known <- identity(column))
+          for (column <- leaf.output if Recordable.isType(column.dataType);
+            known <- identity(column))
             yield column.name -> digest((column.dataType.catalogString, known, zones(column)))
-        val settings = Harmless.otherSettings().map { case (name, value) => name -> digest(value) }
+        val settings =
+          Recordable.otherSettings().map { case (name, value) => name -> digest(value) }
         Provenance(
           origin,
           columns.toMap,

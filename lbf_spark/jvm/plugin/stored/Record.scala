@@ -7,20 +7,20 @@ import org.apache.spark.sql.catalyst.planning.PhysicalOperation
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan}
 import org.apache.spark.sql.types._
 
+import lbfspark.plugin.reasons._
+
 /** What a filter file says of itself: its key's columns and types, and what its build read. */
 case class Record(keys: Seq[String], types: Seq[String], read: Provenance, hasProof: Boolean) {
 
-  /** Why it may lack one of this scan's keys, if it may. */
-  def gap(scan: Provenance): Option[String] = {
+  /** Why this `file` may well lack one of a scan's keys, if it may. */
+  def gap(file: String, scan: Provenance): Option[Reason] = {
     def otherSetting = (read.settings.keys ++ scan.settings.keys).find(name =>
       read.settings.get(name) != scan.settings.get(name))
-    if (!hasProof)
-      Some("stale, since an earlier release recorded too little of its source. Build it again")
-    else if (!read.predicates.subsetOf(scan.predicates)) Some("built under another predicate")
-    else if (!scan.files.subsetOf(read.files)) Some("stale")
-    else if (!read.columns.toSet.subsetOf(scan.columns.toSet))
-      Some("built with another schema or other read options")
-    else otherSetting.map(name => s"built under another value of $name")
+    if (!hasProof) Some(RecordTooOld(file))
+    else if (!read.predicates.subsetOf(scan.predicates)) Some(OtherPredicate(file))
+    else if (!scan.files.subsetOf(read.files)) Some(Stale(file))
+    else if (!read.columns.toSet.subsetOf(scan.columns.toSet)) Some(OtherSchema(file))
+    else otherSetting.map(OtherSetting(file, _))
   }
 
   def isOneInteger: Boolean =
@@ -46,7 +46,7 @@ object Record {
   def write(session: SparkSession, keys: LogicalPlan): String = {
     def optimized(plan: LogicalPlan) = session.sessionState.executePlan(plan).optimizedPlan
     optimized(keys) match {
-      case PhysicalOperation(columns, filters, leaf) if filters.forall(Harmless.isPredicate) =>
+      case PhysicalOperation(columns, filters, leaf) if filters.forall(Recordable.isPredicate) =>
         val names =
           columns.collect {
             case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name

@@ -12,6 +12,9 @@ import lbfspark.common.Buffers;
 public final class CmacBatch {
   public static final int SIZE = 1024;
 
+  // A longer message is tagged at once, so the queue stays near a megabyte whatever the keys are.
+  private static final int LONGEST_QUEUED = 1024;
+
   public final long[] lows = new long[SIZE];
   public final long[] highs = new long[SIZE];
 
@@ -22,6 +25,7 @@ public final class CmacBatch {
   private final int[] ends = new int[SIZE];
   private final int[] unfinished = new int[SIZE];
   private long[] words = new long[2 * SIZE]; // The messages, padded and with their subkeys added
+  private long[] earlyTags; // Two words for each message that was tagged at once
   private int used;
   private int count;
 
@@ -46,7 +50,10 @@ public final class CmacBatch {
   }
 
   /** Queues the first bytes of a little-endian buffer, and gives that message's number. */
-  public int add(ByteBuffer message, int length) {
+  public int add(ByteBuffer message, int length) throws GeneralSecurityException {
+    if (length > LONGEST_QUEUED) {
+      return tagAtOnce(message, length);
+    }
     int end = used + 2 * Math.max(1, (length + 15) / 16);
     if (end > words.length) {
       words = Arrays.copyOf(words, 2 * end);
@@ -66,6 +73,17 @@ public final class CmacBatch {
     return count++;
   }
 
+  private int tagAtOnce(ByteBuffer message, int length) throws GeneralSecurityException {
+    if (earlyTags == null) {
+      earlyTags = new long[2 * SIZE];
+    }
+    key.ofBytes(message.array(), length);
+    earlyTags[2 * count] = key.low;
+    earlyTags[2 * count + 1] = key.high;
+    next[count] = ends[count] = used;
+    return count++;
+  }
+
   public int queued() {
     return count;
   }
@@ -75,11 +93,17 @@ public final class CmacBatch {
     ByteBuffer in = Buffers.littleEndian(input);
     ByteBuffer out = Buffers.littleEndian(output);
     int total = count;
+    int left = 0;
     for (int i = 0; i < total; i++) {
-      unfinished[i] = i;
-      lows[i] = highs[i] = 0;
+      if (next[i] < ends[i]) {
+        unfinished[left++] = i;
+        lows[i] = highs[i] = 0;
+      } else {
+        lows[i] = earlyTags[2 * i];
+        highs[i] = earlyTags[2 * i + 1];
+      }
     }
-    for (int left = total; left > 0; ) {
+    while (left > 0) {
       for (int slot = 0; slot < left; slot++) {
         int i = unfinished[slot];
         in.putLong(16 * slot, lows[i] ^ words[next[i]]);

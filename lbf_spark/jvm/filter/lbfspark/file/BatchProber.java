@@ -110,7 +110,7 @@ public final class BatchProber {
   }
 
   /** Takes the columns that were last set in the Prober. */
-  public void queueLoaded() {
+  public void queueLoaded() throws GeneralSecurityException {
     regionOfKey[count] = prober.route();
     takeExact(count, prober.findExactly());
     if (prober.encode()) {
@@ -125,7 +125,7 @@ public final class BatchProber {
     count++;
   }
 
-  private void queue(Waiting waiting) {
+  private void queue(Waiting waiting) throws GeneralSecurityException {
     waiting.prf.add(prober.message, prober.message.position());
     waiting.positions[waiting.count++] = count;
   }

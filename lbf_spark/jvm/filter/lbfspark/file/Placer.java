@@ -28,7 +28,7 @@ public final class Placer {
   }
 
   /** A key that an exact stretch holds needs no backup, and is left out. */
-  public void queue(Row row) {
+  public void queue(Row row) throws GeneralSecurityException {
     if (!prober.load(row)) {
       throw Errors.forUser("A NULL reached the key encoder, which would misread it.");
     }

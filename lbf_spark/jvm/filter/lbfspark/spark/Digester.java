@@ -64,10 +64,10 @@ public final class Digester implements MapPartitionsFunction<Row, byte[]> {
     }
 
     private void digestABatch() {
-      for (int taken = 0; taken < CmacBatch.SIZE && rows.hasNext(); taken++) {
-        placer.queue(rows.next());
-      }
       try {
+        for (int taken = 0; taken < CmacBatch.SIZE && rows.hasNext(); taken++) {
+          placer.queue(rows.next());
+        }
         placer.placeQueued(this::add);
       } catch (GeneralSecurityException error) {
         throw new IllegalStateException(error);

@@ -64,15 +64,11 @@ public final class Shards {
     for (int at = 0; at < count; at++) {
       long difference =
           highs[at]
-              ^ cell(cells, positions[4 * at])
-              ^ cell(cells, positions[4 * at + 1])
-              ^ cell(cells, positions[4 * at + 2])
-              ^ cell(cells, positions[4 * at + 3]) & fourth;
+              ^ Backup.bitsAt(cells, 0, positions[4 * at])
+              ^ Backup.bitsAt(cells, 0, positions[4 * at + 1])
+              ^ Backup.bitsAt(cells, 0, positions[4 * at + 2])
+              ^ Backup.bitsAt(cells, 0, positions[4 * at + 3]) & fourth;
       found[at] = (difference & masks[at]) == 0;
     }
-  }
-
-  private static long cell(ByteBuffer file, long position) {
-    return Backup.bitsAt(file, 0, position);
   }
 }

@@ -5,12 +5,13 @@ import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan}
 import org.apache.spark.sql.catalyst.trees.TreePattern.{IN_SUBQUERY, SCALAR_SUBQUERY}
 
 /** A node at one position in a plan. A subquery's root has no parent. */
-final class Place(val node: LogicalPlan, val parent: Option[Place]) {
-  val children: Seq[Place] = node.children.map(new Place(_, Some(this))).toList
+final class PlanPosition(val node: LogicalPlan, val parent: Option[PlanPosition]) {
+  val children: Seq[PlanPosition] = node.children.map(new PlanPosition(_, Some(this))).toList
 
-  val subqueries: Seq[Place] = Place.subqueriesOf(node).map(new Place(_, None)).toList
+  val subqueries: Seq[PlanPosition] =
+    PlanPosition.subqueriesOf(node).map(new PlanPosition(_, None)).toList
 
-  lazy val ancestors: List[Place] = parent.toList.flatMap(above => above :: above.ancestors)
+  lazy val ancestors: List[PlanPosition] = parent.toList.flatMap(above => above :: above.ancestors)
 
   /** For a join, how Spark will bring it each input. */
   lazy val exchanges: Seq[Option[Exchange]] = node match {
@@ -18,20 +19,20 @@ final class Place(val node: LogicalPlan, val parent: Option[Place]) {
     case _ => children.map(_ => None)
   }
 
-  /** How this place's rows reach its parent, if that is a join. */
+  /** How this position's rows reach its parent, if that is a join. */
   def exchange: Option[Exchange] =
     parent
       .filter(_.node.isInstanceOf[Join])
       .flatMap(join => join.exchanges(join.children.indexOf(this)))
 
-  def upTo(above: Place): List[Place] = this :: ancestors.takeWhile(_ ne above)
-  def isWithin(other: Place): Boolean = (this eq other) || ancestors.contains(other)
+  def upTo(above: PlanPosition): List[PlanPosition] = this :: ancestors.takeWhile(_ ne above)
+  def isWithin(other: PlanPosition): Boolean = (this eq other) || ancestors.contains(other)
 
-  /** This place and all below it, subqueries included, parents first. */
-  def topDown: Seq[Place] = this +: (children ++ subqueries).flatMap(_.topDown)
+  /** This position and all below it, subqueries included, parents first. */
+  def topDown: Seq[PlanPosition] = this +: (children ++ subqueries).flatMap(_.topDown)
 }
 
-object Place {
+object PlanPosition {
 
   /**
    * The query's own, and the one with which a copy-on-write command finds the files to rewrite; not

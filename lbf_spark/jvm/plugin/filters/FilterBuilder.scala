@@ -8,13 +8,14 @@ import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Expression, UnsafeProjection}
 import org.apache.spark.sql.types.DataType
 
+import lbfspark.plugin.reasons.OverMemoryLimit
 import lbfspark.tables.{BlockBloom, Islands}
 
 /**
- * Makes an in-query filter with this rate, of at most `mostBytes`. A scan can skip by the key's
- * `skipping` columns, so those get domains.
+ * Makes an in-query filter with this false-positive rate, of at most `mostBytes`. `skipping` has
+ * the positions in the key of the columns that a scan can skip by.
  */
-case class Building(
+case class FilterBuilder(
     kinds: Array[DataType],
     ticket: Ticket,
     rate: Double,
@@ -25,21 +26,21 @@ case class Building(
   def fits(keys: Long): Boolean = 8 * BlockBloom.words(keys, rate) <= mostBytes
 
   /** The chunks hold the keys themselves if the key is one integer, and else their digests. */
-  def onDriver(context: SparkContext, chunks: Array[Array[Long]]): Outcome = {
+  def onDriver(
+      context: SparkContext,
+      chunks: Array[Array[Long]],
+      summaries: Map[Int, ValueSummary]): JoinFilter = {
     val count = chunks.map(_.length.toLong).sum
     val islands = if (isInteger) Some(new Islands(chunks)) else None
     val domain = islands.filter(_ => skipping.nonEmpty).map { found =>
-      if (count > Building.MostKeysSorted) Domain.ofBounds(context, found.cellBounds)
-      else Domain.ofNumbers(context, chunks.flatten)
+      if (count > FilterBuilder.MostKeysSorted) ColumnDomain.ofBounds(context, found.cellBounds)
+      else ColumnDomain.ofNumbers(context, chunks.flatten)
     }
+    val domains = domainsOf(context, summaries) ++ domain.map(0 -> _)
     islands.filter(_.areDense).map(_.toBitmaps).filter(_.length <= mostBytes) match {
       case Some(bitmaps) =>
-        Outcome(
-          "exact",
-          Some(ExactFilter(Table.of(context, bitmaps, bitmaps.length))),
-          bitmaps.length,
-          domain.map(0 -> _).toMap)
-      case None if !fits(count) => Building.TooLarge
+        ExactFilter(Payload.of(context, bitmaps, bitmaps.length), domains)
+      case None if !fits(count) => PassAll(OverMemoryLimit())
       case None =>
         val table = new Array[Long](BlockBloom.words(count, rate).toInt)
         val digester = new KeyDigester(kinds, ticket.redeem())
@@ -47,7 +48,7 @@ case class Building(
           val digests = if (isInteger) digester.digestAll(keys, keys.length) else keys
           for (at <- keys.indices) BlockBloom.add(table, digests(at))
         }
-        keyed(context, table, domain)
+        keyed(context, table, domains, isMadeOnExecutors = false)
     }
   }
 
@@ -55,9 +56,13 @@ case class Building(
    * Tasks digest the keys, and each slice of the table is filled by one task. No key reaches the
    * driver.
    */
-  def onExecutors(rows: RDD[InternalRow], keys: Seq[Expression], count: Long): Outcome = {
+  def onExecutors(
+      rows: RDD[InternalRow],
+      keys: Seq[Expression],
+      count: Long,
+      summaries: Map[Int, ValueSummary]): JoinFilter = {
     val words = BlockBloom.words(count, rate).toInt
-    val slices = (words - 1) / Building.SliceWords + 1
+    val slices = (words - 1) / FilterBuilder.SliceWords + 1
     val filled = rows
       .mapPartitions(digestsBySlice(_, keys, words, slices))
       .partitionBy(new HashPartitioner(slices))
@@ -67,23 +72,29 @@ case class Building(
       filled,
       (made: Iterator[Array[Long]]) => made.next(),
       (slice: Int, part: Array[Long]) =>
-        System.arraycopy(part, 0, table, slice * Building.SliceWords, part.length))
-    keyed(rows.context, table, None)
+        System.arraycopy(part, 0, table, slice * FilterBuilder.SliceWords, part.length)
+    )
+    keyed(rows.context, table, domainsOf(rows.context, summaries), isMadeOnExecutors = true)
   }
 
   /** Whether a filter made here passes all of a chunk. */
-  def passes(filter: Shipped, chunk: Array[Long]): Boolean = filter match {
+  def holdsAll(filter: JoinFilter, chunk: Array[Long]): Boolean = filter match {
     case keyed: KeyedFilter if !isInteger => chunk.forall(BlockBloom.contains(keyed.words.value, _))
     case _ =>
       val members = filter.open(kinds)
       chunk.forall(members.contains)
   }
 
-  private def keyed(context: SparkContext, table: Array[Long], domain: Option[Domain]) = {
-    val bytes = 8L * table.length
-    val filter = KeyedFilter(Table.of(context, table, bytes), ticket, domain)
-    Outcome("keyed", Some(filter), bytes, domain.map(0 -> _).toMap)
-  }
+  private def domainsOf(context: SparkContext, summaries: Map[Int, ValueSummary]) =
+    for ((position, summary) <- summaries; domain <- ColumnDomain.ofSummary(context, summary))
+      yield position -> domain
+
+  private def keyed(
+      context: SparkContext,
+      table: Array[Long],
+      domains: Map[Int, ColumnDomain],
+      isMadeOnExecutors: Boolean) =
+    KeyedFilter(Payload.of(context, table, 8L * table.length), ticket, domains, isMadeOnExecutors)
 
   private def digestsBySlice(
       rows: Iterator[InternalRow],
@@ -92,17 +103,18 @@ case class Building(
       slices: Int) = {
     val (project, digester) =
       (UnsafeProjection.create(keys), new KeyDigester(kinds, ticket.redeem()))
+    val fields = keys.indices.toArray
     def nextBatch() = {
       val bySlice = Array.fill(slices)(new mutable.ArrayBuilder.ofLong)
       var taken = 0
-      while (taken < Building.BatchKeys && rows.hasNext) {
+      while (taken < FilterBuilder.BatchKeys && rows.hasNext) {
         while (digester.queued < Keys.Batch && rows.hasNext) {
           val key = project(rows.next())
-          if (!key.anyNull) { digester.read(key); digester.queue() }
+          if (!key.anyNull) { digester.read(key, fields); digester.queue() }
         }
         val (count, digests) = (digester.queued, digester.digestQueued())
         for (at <- 0 until count) {
-          bySlice(BlockBloom.block(words, digests(at)) / Building.SliceWords) += digests(at)
+          bySlice(BlockBloom.block(words, digests(at)) / FilterBuilder.SliceWords) += digests(at)
         }
         taken += count
       }
@@ -112,18 +124,15 @@ case class Building(
   }
 
   private def fill(slice: Int, words: Int, batches: Iterator[Array[Long]]): Array[Long] = {
-    val first = slice * Building.SliceWords
-    val part = new Array[Long](Building.SliceWords.min(words - first))
+    val first = slice * FilterBuilder.SliceWords
+    val part = new Array[Long](FilterBuilder.SliceWords.min(words - first))
     for (batch <- batches; at <- batch.indices)
       BlockBloom.mark(part, BlockBloom.block(words, batch(at)) - first, batch(at))
     part
   }
 }
 
-object Building {
-  val TooLarge: Outcome =
-    Outcome.passesAll("the filter would be larger than spark.lbf.memory_limit")
-
+object FilterBuilder {
   private val MostKeysSorted = 1 << 17
   private val SliceWords = 1 << 19 // 4 MB
   private val BatchKeys = 1 << 20

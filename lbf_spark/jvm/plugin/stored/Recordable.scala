@@ -13,7 +13,7 @@ import lbfspark.plugin.graph.Safety
 /**
  * What means the same in a filter's build and in a later query. Whatever is not listed is refused.
  */
-private object Harmless {
+private object Recordable {
 
   /** Where to look for settings that a reader could go by. */
   private val Scopes = Seq("spark.sql.", "parquet.", "orc.")

@@ -1,0 +1,123 @@
+package lbfspark.plugin.execution
+
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.catalyst.plans.logical.{Join, LocalRelation, LogicalPlan, ReturnAnswer}
+import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
+import org.apache.spark.sql.catalyst.trees.TreeNodeTag
+import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan, SparkStrategy}
+import org.apache.spark.sql.execution.adaptive.{
+  LogicalQueryStage, QueryStageExec, ShuffleQueryStageExec
+}
+import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
+import org.apache.spark.sql.internal.SQLConf
+
+import lbfspark.plugin.gathering.FilterCoordinator
+import lbfspark.plugin.graph.{Exchange, Exchanges, Scans}
+
+/**
+ * Turns our logical steps into physical ones. Adaptive execution plans the whole query again after
+ * each stage, so this is also where we learn what has ended, and which joins have changed.
+ */
+object LbfStrategy extends SparkStrategy {
+
+  /** On a `Gather` that was to be broadcast: how its join takes it in the newest plan. */
+  private val plannedExchange = TreeNodeTag[Option[Exchange]]("lbf_exchange")
+
+  override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
+    case ReturnAnswer(query) =>
+      query.foreach(noteExchanges)
+      releaseProbes(query)
+      Nil
+    case probe: Probe => Seq(probed(probe))
+    case gather: Gather => Seq(gathered(gather))
+    case first: BuildSidesFirst => Seq(BuildSidesFirstExec(planLater(first.child)))
+    case _ => Nil
+  }
+
+  /**
+   * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
+   * our steps.
+   */
+  def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
+    SparkSession.active.sessionState.planner.plan(scan).next().transform {
+      case files: FileSourceScanExec
+          if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
+        files.copy(disableBucketedScan = true)
+    }
+
+  private def probed(probe: Probe): SparkPlan = {
+    val kinds = probe.keys.map(_.dataType).toArray
+    val probing = Probing(probe.coordinator, probe.effort)(kinds, probe.label)
+    if (isOnScan(probe))
+      ProbePlanning.onScan(probe, probing, planned(probe.child, probe.isShuffled), gate(probe))
+    else ProbeExec(probe.keys, probing, None, planLater(probe.child), gate(probe))
+  }
+
+  /**
+   * Nothing of ours stands above the shuffle, so Spark still splits, coalesces or broadcasts it.
+   */
+  private def gathered(gather: Gather): SparkPlan = {
+    val input =
+      if (Scans.bucketColumns(gather.child).isEmpty) planLater(gather.child)
+      else planned(gather.child, gather.isShuffled)
+    val isStreamed = gather.getTagValue(plannedExchange).contains(None)
+    val rows = gather.keys.zip(gather.coordinators).foldLeft(input) {
+      case (child, (keys, coordinator)) => GatherExec(keys, coordinator, isStreamed, child)
+    }
+    if (gather.isShuffled)
+      ShuffleExchangeExec(
+        HashPartitioning(gather.shuffleKeys, SQLConf.get.numShufflePartitions),
+        rows)
+    else rows
+  }
+
+  private def isOnScan(step: LogicalPlan): Boolean = step match {
+    case probe: Probe => isOnScan(probe.child)
+    case _ => Scans.isScan(step)
+  }
+
+  private def gate(probe: Probe): Option[SparkPlan] =
+    if (probe.waits && !probe.coordinator.release.isCompleted) {
+      val gate = GateExec(probe.coordinator)
+      gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
+      Some(gate)
+    } else None
+
+  private def noteExchanges(node: LogicalPlan): Unit = node match {
+    case join: Join =>
+      lazy val exchanges = Exchanges.of(join)
+      join.children.zipWithIndex.foreach {
+        case (gather: Gather, side) if !gather.isShuffled =>
+          gather.setTagValue(plannedExchange, exchanges(side))
+        case _ =>
+      }
+    case _ =>
+  }
+
+  /**
+   * A probe waits only while the plan holds a stage of its build side that has yet to end. Spark
+   * plans again when any stage ends, so no probe can wait for ever.
+   */
+  private def releaseProbes(query: LogicalPlan): Unit = {
+    val inPlan = query.collect {
+      case probe: Probe => Seq(probe.coordinator)
+      case LogicalQueryStage(gather: Gather, stage) =>
+        Some(stage).collect { case written: ShuffleQueryStageExec =>
+          GatherExec.bind(written.shuffle)
+        }
+        gather.coordinators
+    }.flatten
+    val stillToRun = query.flatMap(awaitingAStage).toSet
+    inPlan.filterNot(stillToRun).foreach(_.stopWaiting())
+  }
+
+  private def awaitingAStage(node: LogicalPlan): Seq[FilterCoordinator] = node match {
+    case LogicalQueryStage(gather: Gather, stage: QueryStageExec) if !stage.isMaterialized =>
+      gather.coordinators
+    // Spark doesn't always link a stage to its place in the plan, so this one may have run.
+    case gather: Gather
+        if gather.isShuffled || gather.getTagValue(plannedExchange).flatten.exists(_.isBroadcast) =>
+      gather.coordinators.filterNot(_.isReadToEnd)
+    case _ => Nil
+  }
+}

@@ -1,0 +1,34 @@
+package lbfspark.plugin.stored
+
+import scala.collection.concurrent.TrieMap
+
+import org.apache.hadoop.conf.Configuration
+import org.apache.spark.SparkEnv
+import org.apache.spark.sql.lbf.Internals
+
+import lbfspark.crypto.Secrets
+
+/** Reads the secret that `spark.lbf.secret` refers to. */
+object DriverSecrets {
+  private val fromPython = TrieMap[String, Array[Byte]]()
+
+  /** Python may see a variable that this JVM, which was started earlier, does not. */
+  def remember(reference: String, secret: Array[Byte]): Unit = fromPython(reference) = secret
+
+  private[stored] def read(reference: String, hadoop: Configuration): Array[Byte] =
+    fromPython.getOrElse(
+      reference,
+      reference.split(":", 2) match {
+        case Array("env" | "file", _) => Secrets.read(reference)
+        case Array("conf", key) if !Internals.isRedacted(key) =>
+          sys.error(
+            s"Spark shows $key in clear, since its name doesn't match spark.redaction.regex: " +
+              "treat it as leaked, and set a new secret under a name such as spark.lbf.secret.value")
+        case Array("conf", key) => SparkEnv.get.conf.get(key).trim.getBytes("UTF-8")
+        case Array("hadoop", alias) =>
+          new String(hadoop.getPasswordFromCredentialProviders(alias)).trim.getBytes("UTF-8")
+        case _ =>
+          sys.error("spark.lbf.secret must be env:NAME, file:PATH, conf:KEY or hadoop:ALIAS")
+      }
+    )
+}

@@ -1,0 +1,176 @@
+"""Random cases for the plugin's default mode: a query, its settings, and what befalls it.
+
+Thresholds are scaled down, so that a few hundred rows reach the paths meant for millions. A seed
+picks a theme, which steers toward one path or hazard, and leaves the rest to chance.
+"""
+
+import random
+import re
+from dataclasses import dataclass, field
+
+from random_sql import Writer, predicate
+
+ADAPTIVE = "spark.sql.adaptive.enabled"
+BROADCAST = "spark.sql.autoBroadcastJoinThreshold"
+THRESHOLD = "spark.lbf.threshold."
+
+
+@dataclass
+class Case:
+    text: str
+    settings: dict = field(default_factory=dict)
+    options: dict = field(default_factory=dict)
+    take: int | None = None  # Else it collects
+    cached: str | None = None  # A query to cache first
+    uses_stored: bool = False
+    may_fail: bool = False
+    mishap: str | None = None
+
+    @property
+    def plain_text(self):
+        return re.sub(r"/\*\+ (NO_)?LBF\S* \*/", "", self.text)
+
+
+def case(seed):
+    dice = random.Random(seed)
+    made = THEMES[seed % len(THEMES)](dice)
+    generates_code = dice.random() < 0.5
+    made.settings = {
+        ADAPTIVE: dice.random() < 0.7,
+        BROADCAST: dice.choice(["-1", "-1", "2kB", "10MB"]),
+        "spark.sql.ansi.enabled": True,
+        "spark.sql.shuffle.partitions": dice.choice([1, 2, 2, 3]),
+        "spark.sql.exchange.reuse": dice.random() < 0.9,
+        "spark.sql.codegen.wholeStage": generates_code,
+        "spark.sql.codegen.factoryMode": "FALLBACK" if generates_code else "NO_CODEGEN",
+        THRESHOLD + "stage_gap_nanos": 0,
+        THRESHOLD + "rows_per_window": dice.choice([4, 32, 4096]),
+        THRESHOLD + "keys_per_message": dice.choice([5, 50, 32768]),
+        THRESHOLD + "keys_on_driver": dice.choice([10, 10**6, 10**6, 10**6]),
+        THRESHOLD + "keys_per_probe_row": dice.choice([0.2, 4, 4, 100]),
+        THRESHOLD + "idle_share": dice.choice([0, 0.02, 10**6]),
+    } | made.settings
+    made.mishap = made.mishap or dice.choice([None] * 9 + ["lost shuffle", "rerun", "cancel"])
+    return made
+
+
+def any_query(dice):
+    return Writer(dice).join(dice.choice([1, 1, 2, 2, 2, 3]))
+
+
+def big_with(dice, build, hint=""):
+    """A join in which `in_order` is the natural probe side."""
+    key, kind = dice.choice("aas"), dice.choice(["", "", "SEMI", "RIGHT"])
+    return f"SELECT {hint} l.* FROM in_order l {kind} JOIN {build} r ON l.{key} = r.{key}"
+
+
+def narrowed(dice, table="t1"):
+    return f"(SELECT * FROM {table} WHERE {predicate(dice)})"
+
+
+def anything(dice):
+    return Case(any_query(dice))
+
+
+def forced(dice):
+    return Case(any_query(dice), options={"force": True})
+
+
+def taken(dice):
+    return Case(any_query(dice), take=dice.choice([1, 3, 50]))
+
+
+def stored(dice):
+    """The filter of `replaced` was built before its file was, in a way that no listing shows."""
+    build = dice.choice(["t1", "t2", "replaced", "replaced", narrowed(dice, "replaced")])
+    text = big_with(dice, build) if dice.random() < 0.7 else any_query(dice)
+    return Case(text, {BROADCAST: "-1"}, uses_stored=True)
+
+
+def cached(dice):
+    part = Writer(dice).join(1)
+    hint = dice.choice(["", "/*+ LBF(r) */", "/*+ LBF(l) */", "/*+ NO_LBF */"])
+    return Case(big_with(dice, f"({part})", hint), cached=part)
+
+
+def made_on_executors(dice):
+    settings = {BROADCAST: "-1", THRESHOLD + "keys_on_driver": 3}
+    settings |= {THRESHOLD + "keys_per_probe_row": 100, THRESHOLD + "idle_share": 10**6}
+    return Case(big_with(dice, narrowed(dice)), settings, mishap="lost shuffle")
+
+
+def given_up(dice):
+    text = big_with(dice, narrowed(dice))
+    if dice.random() < 0.5:
+        return Case(text, {BROADCAST: "-1"}, {"memory_limit": "8"})
+    return Case(text, {BROADCAST: "-1", THRESHOLD + "keys_per_probe_row": 0.001})
+
+
+def resting(dice):
+    settings = {BROADCAST: "-1", THRESHOLD + "rows_per_window": dice.choice([2, 16])}
+    return Case(big_with(dice, narrowed(dice, "t0")), settings)
+
+
+def only_skipping(dice):
+    text = f"SELECT l.* FROM in_order l JOIN {narrowed(dice, 't3')} r ON l.s = r.s"
+    return Case(text, {BROADCAST: "10kB"})
+
+
+def late(dice):
+    """The build side's one task sleeps, so the probe side starts on the other core."""
+    pause = f"reflect('java.lang.Thread', 'sleep', {dice.choice([2, 5, 12])} + id * 0) = 'null'"
+    build = f"(SELECT id * 2 a, concat('k', id * 2) s FROM range(0, 40, 1, 1) WHERE {pause})"
+    settings = {ADAPTIVE: True, BROADCAST: "-1", "spark.sql.files.minPartitionNum": 6}
+    for name in ("idle_share", "large_build_share", "keys_per_message"):
+        settings[THRESHOLD + name] = 0
+    return Case(big_with(dice, build), settings)
+
+
+def read_in_part(dice):
+    """One build side serves two joins, and a limit needs only some rows of one of them."""
+    build, key = dice.choice(["grown", "grown", "t1"]), dice.choice("aas")
+    small = f"(SELECT id a, concat('k', id) s FROM range(0, {dice.choice([30, 80])}, 1, 2))"
+    some = f"SELECT count(*) FROM (SELECT t.a FROM {build} JOIN {small} t USING ({key}) LIMIT 2)"
+    probe = dice.choice(
+        [
+            f"(SELECT * FROM in_order WHERE v + 2 >= ({some}))",
+            f"(SELECT * FROM in_order WHERE v % 2 + 2 IN ({some}))",
+        ]
+    )
+    hint = dice.choice(["", f"/*+ LBF({build}) */"])
+    text = f"SELECT {hint} l.* FROM {probe} l JOIN {build} USING ({key})"
+    return Case(text, {ADAPTIVE: dice.random() < 0.9, BROADCAST: "2kB"})
+
+
+def failing(dice):
+    """Spark computes the bad row, so the error must be Spark's."""
+    bad = dice.choice(["1 div (v - 4)", "int(if(v = 4, 'x', '1'))", "if(v = 4, raise_error(s), 1)"])
+    build = f"(SELECT a + 0 * {bad} AS a, s, v FROM t1 WHERE v < 7)"
+    return Case(f"SELECT l.v, r.a FROM in_order l JOIN {build} r USING (a)", may_fail=True)
+
+
+def never_computed(dice):
+    """Spark never computes the bad row, so neither may the plugin."""
+    totals = "(SELECT /*+ REPARTITION(8, id) */ id FROM range(70)) GROUP BY id"
+    ratio = "if(pmod(hash(id), 8) > 5, 1 div (count(*) - 1), 0)"
+    build = f"(SELECT id AS a, {ratio} AS ratio FROM {totals})"
+    hint = dice.choice(["", "/*+ LBF(r) */"])
+    probe, take = dice.choice([("in_order", 1), ("(SELECT * FROM in_order WHERE a * 2 = 3)", None)])
+    lazily = Case(
+        f"SELECT {hint} l.v, ratio FROM {probe} l JOIN {build} r USING (a)",
+        {BROADCAST: "-1", "spark.sql.codegen.wholeStage": True},
+        take=take,
+    )
+    bad_key = Case(
+        f"SELECT {hint} l.v FROM in_order l JOIN (SELECT /*+ BROADCAST */ * FROM emptied) r "
+        "ON bigint(l.s) = r.a",
+        {"spark.sql.codegen.wholeStage": True, "spark.sql.constraintPropagation.enabled": False},
+    )
+    return dice.choice([lazily, lazily, bad_key])
+
+
+THEMES = [
+    *(anything, read_in_part, forced, stored, anything, made_on_executors, taken, given_up),
+    *(anything, late, cached, resting, forced, failing, anything, only_skipping),
+    *(anything, never_computed, anything, taken),
+]

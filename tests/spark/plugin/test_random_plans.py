@@ -1,0 +1,164 @@
+"""The cases of `random_plans` give Spark's rows and errors. LBF_TEST_SEEDS=FIRST:LAST runs more."""
+
+import gc
+import os
+import re
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyspark
+import pytest
+import random_plans
+import random_sql
+from support import MODE, REFERENCE, cancelled, lose_shuffles, physical_plan, succeed
+
+import lbf_spark as lbf
+
+pytestmark = pytest.mark.short
+USUAL_SEEDS = "0:60" if MODE == "local" else "60:80"
+SEEDS = range(*map(int, os.environ.get("LBF_TEST_SEEDS", USUAL_SEEDS).split(":")))
+# Each path, and the words by which `explain` or the plan shows that it was taken
+PATHS = {
+    "dropping rows": r"\(\d?\d\.\d%\)",
+    "waiting in a stage": "LbfWait",
+    "waiting without adaptive execution": "LbfBuildSidesFirst",
+    "giving up": "larger than spark.lbf.memory_limit|more keys than its probe side",
+    "resting": "untested",
+    "a late filter": "cores were idle",
+    "only skipping": "only for skipping",
+    "skipping": r"\([1-9]\d* files",
+    "made on the executors": "made on the executors",
+    "a stored filter": r"\), stored",
+    "a stored filter that lacks a key": "stored filter lacks",
+    "a build side that is read in part": "need not read its build side|had not run yet",
+    "a build side that must not be computed": "A filter needs all of",
+    "an error": "the same error",
+}
+
+
+def write_keys(file, first):
+    """Whatever `first` is, the file has the same size and time."""
+    numbers = range(first, first + 9)
+    columns = {"a": numbers, "b": pa.array([1] * 9, "int32"), "s": [f"k{n}" for n in numbers]}
+    pq.write_table(pa.table(columns | {"v": range(9)}), file, compression="none")
+    os.utime(file, (1e9, 1e9))
+
+
+@pytest.fixture(scope="module")
+def stored(spark, tmp_path_factory):
+    """Makes the tables, and gives the options under which some have stored filters."""
+    folder = tmp_path_factory.mktemp("random")
+    random_sql.create_tables(spark, folder)
+    write_keys(folder / "replaced", 90)
+    spark.read.parquet(str(folder / "replaced")).createOrReplaceTempView("replaced")
+    indexed = [] if MODE == "connect" else ["t1", "t2", "replaced"]
+    for table in indexed:
+        for key in "as":
+            built = lbf.build(spark.table(table), key, secret=REFERENCE)
+            built.save(folder / "filters" / f"{table}-{key}")
+    write_keys(folder / "replaced", 10)
+    yield {"filters": folder / "filters", "secret": REFERENCE} if indexed else {}
+    lbf.disable(spark)
+    random_sql.drop_tables(spark)
+
+
+@pytest.fixture(scope="module")
+def taken():
+    """For each seed that has run, the paths that it took."""
+    return {}
+
+
+def outcome(frame, take=None):
+    """The rows; or the error's class, and its message without the numbers of stages and tasks."""
+    try:
+        return Counter(map(repr, frame.take(take) if take else frame.collect()))
+    except Exception as error:
+        named = re.search(r"\[[A-Z_.]+\][^\n]{0,20}|RuntimeException", str(error))
+        return type(error).__name__, re.sub(r"k\d+|null", "", named[0] if named else str(error))
+
+
+def check(spark, case, stored):
+    """Gives what the plugin says that it did."""
+    lbf.disable(spark)
+    expected = outcome(spark.sql(case.plain_text), case.take)
+    assert isinstance(expected, Counter) != case.may_fail, expected
+    lbf.enable(spark, **case.options, **stored if case.uses_stored else {})
+    mishap = case.mishap if MODE == "local" else None
+    if mishap == "cancel" and pyspark.__version__ >= "4":
+        with suppress(Exception):  # A query with no job isn't cancelled.
+            cancelled(spark, spark.sql(case.text).collect)
+    cache = case.cached and spark.sql(case.cached).cache()
+    try:
+        frame = spark.sql(case.text)
+        frame = frame.limit(case.take) if case.take else frame
+        plan = physical_plan(frame)
+        got = outcome(frame)
+        if case.take and isinstance(got, Counter) and got != expected:  # Any of the rows will do.
+            assert got.total() == expected.total()
+            explanation = lbf.explain(frame)
+            lbf.disable(spark)
+            assert got <= outcome(spark.sql(case.plain_text))
+        else:
+            assert got == expected
+            if mishap == "lost shuffle":
+                lose_shuffles(spark)
+            if mishap in ("lost shuffle", "rerun") and not (case.may_fail or case.take):
+                assert outcome(frame) == expected
+            explanation = lbf.explain(frame)
+    finally:
+        if cache:
+            cache.unpersist()
+    assert not re.search("plugin failed|could not be made", repr(explanation))
+    # Spark silently gives up adaptive execution for a plan that it finds malformed.
+    assert "Adaptive" in plan or not (case.settings[random_plans.ADAPTIVE] and "Exchange" in plan)
+    return f"{explanation}\n{plan}\n{'the same error' * case.may_fail}"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_plan_gives_spark_s_result(spark, conf, stored, taken, seed):
+    case = random_plans.case(seed)
+    print(case)
+    conf({name: str(value) for name, value in case.settings.items()})
+    said = check(spark, case, stored)
+    taken[seed] = {path for path, words in PATHS.items() if re.search(words, said)}
+
+
+def test_every_path_was_taken(taken):
+    if len(taken) < len(random_plans.THEMES):
+        pytest.skip("It counts the seeds that ran before it.")
+    counts = Counter(path for paths in taken.values() for path in paths)
+    print(len(taken), "plans:", dict(counts))
+    assert counts["dropping rows"] >= len(taken) / 5
+    if len(taken) >= 3 * len(random_plans.THEMES) and MODE == "local":
+        assert [path for path in PATHS if not counts[path]] == []
+
+
+def jcmd(spark, command):
+    java = spark._jvm.java.lang
+    program = Path(java.System.getProperty("java.home"), "bin", "jcmd")
+    return succeed(program, java.ProcessHandle.current().pid(), command).stdout
+
+
+def live_filters(spark):
+    """After a full collection. A coordinator holds its filter, and that filter's broadcast."""
+    gc.collect()
+    histogram = jcmd(spark, "GC.class_histogram")
+    found = re.search(r"(\d+) +\d+ +lbfspark\S+FilterCoordinator$", histogram, re.M)
+    return int(found[1]) if found else 0
+
+
+@pytest.mark.skipif(MODE != "local", reason="Looks into the one JVM.")
+def test_finished_queries_leave_nothing_behind(spark, enable):
+    enable(force=True)
+    before = live_filters(spark)
+    frames = [spark.range(99).join(spark.range(size), "id") for size in range(1, 16)]
+    assert [len(frame.collect()) for frame in frames] == [*range(1, 16)]
+    assert live_filters(spark) >= 15
+    del frames
+    # Py4J lets go of objects in the background, and Spark keeps a last query or two.
+    assert any(time.sleep(1) or live_filters(spark) - before < 5 for _ in range(10))
+    assert "lbfspark" not in jcmd(spark, "Thread.print")
