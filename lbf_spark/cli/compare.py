@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -12,7 +12,7 @@ from lbf_spark import api
 from lbf_spark.cli import flags
 from lbf_spark.cli.flags import Common, text
 from lbf_spark.cli.text_files import TextFile
-from lbf_spark.errors import LbfError
+from lbf_spark.errors import LbfError, suggest
 from lbf_spark.filter import disk
 
 
@@ -23,6 +23,12 @@ def compare(
     ],
     table: Annotated[
         list[str] | None, text("Make a file or folder a table; repeatable.", "NAME=PATH")
+    ] = None,
+    table_format: Annotated[
+        list[str] | None, text("A table's format, or every table's.", "[NAME:]FORMAT")
+    ] = None,
+    table_option: Annotated[
+        list[str] | None, text("A reader option for a table, or for all.", "[NAME:]KEY=VALUE")
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Timed runs each way, after a warm-up.")] = 3,
     plan_only: Annotated[
@@ -44,13 +50,10 @@ def compare(
 
     files = _sql_files(paths)
     scripts = {
-        name: "".join(TextFile(str(file), file, encoding, "--encoding ").lines())
+        name: "".join(TextFile(str(file), file, encoding, "--").lines())
         for name, file in files.items()
     }
-    sources = {
-        name: flags.source("table", path, None, None, common)
-        for name, path in flags.pairs("--table", table).items()
-    }
+    sources = _tables(table or [], table_format or [], table_option or [], common)
     if html:
         _check_page(html, list(files.values()))
     with common.session("compare") as spark:
@@ -62,6 +65,31 @@ def compare(
         disk.write_whole(str(html), comparison.to_html().encode(errors="replace"))
     results = {each.result for each in comparison.queries}
     raise typer.Exit(3 if "different" in results else int(bool(results & {"failed", "refused"})))
+
+
+def _tables(
+    tables: list[str], formats: list[str], options: list[str], common: Common
+) -> dict[str, Any]:
+    paths = flags.pairs("--table", tables)
+    if "" in paths or len({name.lower() for name in paths}) < len(tables):
+        raise LbfError("Each --table needs a name of its own: write --table NAME=PATH.")
+
+    def meant_for(name: str, flag: str, values: list[str]) -> list[str]:
+        """Those for every table, and then this table's own, which win."""
+        found: dict[str, list[str]] = {each: [] for each in ("", *paths)}
+        for value in values:
+            scope = value.partition("=")[0].rpartition(":")[0]
+            if scope not in found:
+                raise LbfError(f"{flag} names no table {scope!r}: {suggest(scope, paths)}")
+            found[scope].append(value.removeprefix(f"{scope}:"))
+        return found[""] + found[name]
+
+    sources = {}
+    for name, path in paths.items():
+        kind = [None, *meant_for(name, "--table-format", formats)][-1]
+        own = meant_for(name, "--table-option", options)
+        sources[name] = flags.source("table", path, kind, own, common, name)
+    return sources
 
 
 def _sql_files(paths: list[Path]) -> dict[str, Path]:

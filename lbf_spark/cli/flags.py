@@ -118,11 +118,16 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 def source(
-    role: str, path: str, kind: str | None, options: list[str] | None, common: Common
+    role: str,
+    path: str,
+    kind: str | None,
+    options: list[str] | None,
+    common: Common,
+    name: str = "",
 ) -> Any:
     from lbf_spark.cli.inputs import Source
 
-    found = Source(role, path, kind and kind.lower(), pairs(f"--{role}-option", options))
+    found = Source(role, path, kind and kind.lower(), pairs(f"--{role}-option", options), name)
     found.check_early(common.properties())
     return found
 

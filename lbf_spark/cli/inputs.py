@@ -38,14 +38,16 @@ def format_by_name(path: str) -> str | None:
 
 
 class Source:
-    """`role` is how the flags call it: build, probe, keys or table."""
+    """`role` is how the flags call it: build, probe, keys or table. A table has a `name` too."""
 
-    def __init__(self, role: str, path: str, kind: str | None, options: Mapping[str, str]) -> None:
+    def __init__(
+        self, role: str, path: str, kind: str | None, options: Mapping[str, str], name: str = ""
+    ) -> None:
         self.role, self.path, self.format, self.options = role, path, kind, options
+        self._scope = name and f"{name}:"
         self.is_text = False  # Known once it is read
-        self.plain_parquet: str | None = (
-            None  # Its pattern, if it is read with no option or new name
-        )
+        # Its pattern, if it is read with no option or new name
+        self.plain_parquet: str | None = None
         self._lowered = {name.lower(): value for name, value in options.items()}
 
     def check_early(self, conf: Mapping[str, str]) -> None:
@@ -127,7 +129,8 @@ class Source:
             if start.startswith(magic):
                 return kind
         raise LbfError(
-            f"{self.path}: Its format is unknown; pass --{self.role}-format csv, json or the like."
+            f"{self.path}: Its format is unknown; pass --{self.role}-format {self._scope}csv, "
+            "or json or the like."
         )
 
     def _new_records(self) -> CsvRecords | JsonRecords:
@@ -138,7 +141,7 @@ class Source:
         for uri in self._files:
             name = re.sub(r"^file:/+", "/", unquote(uri))
             with storage.local_copy(self._spark, self._hadoop_path(uri)) as copy:
-                yield TextFile(name, copy, encoding, f"--{self.role}-option encoding=")
+                yield TextFile(name, copy, encoding, f"--{self.role}-option {self._scope}")
 
     def _read_text(self, pattern: str) -> DataFrame:
         """Check every byte here. Spark then reads the files, or tidy copies where it would err."""

@@ -10,7 +10,7 @@ from typer import Option
 from lbf_spark import api, secret
 from lbf_spark.cli import flags
 from lbf_spark.cli.flags import Common, Data, FilterPath, KeyTable, Overwrite, Sides, Tuning, text
-from lbf_spark.errors import CannotFilter, LbfError, SecretError
+from lbf_spark.errors import LbfError, SecretError
 from lbf_spark.filter import disk
 from lbf_spark.filter.options import Options, check_choice
 
@@ -153,7 +153,9 @@ def filtered_join(
 
         try:
             plan, rows = written(sources[0].plain_parquet)
-        except CannotFilter:  # A worker met a file that only Spark reads rightly.
+        except LbfError:  # A worker met a file that only Spark reads rightly.
+            if not sources[0].plain_parquet:
+                raise
             plan, rows = written(None)
         for warning in keys.spelling_warnings():
             _warn(warning)

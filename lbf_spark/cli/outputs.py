@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
@@ -76,7 +77,8 @@ def write(frame: DataFrame, path: str, kind: str, escape_formulas: bool = True) 
     try:
         writer.options(**_OPTIONS.get(kind, {})).save(written.toString())
     except BaseException as error:
-        if "PATH_ALREADY_EXISTS" not in str(error):  # Then it is someone else's.
+        # Spark refuses a path that exists before it writes, and that path is someone else's.
+        if not isinstance(error, AnalysisException):
             system.delete(written, True)
         raise
     if replaces:

@@ -54,6 +54,12 @@ class CsvRecords:
         lines = file.lines()
         start = list(islice(lines, SNIFFED_LINES))
         layout = sniff(start, self._options, self._key)
+        if not layout.is_sure:
+            raise file.fault(
+                layout.header_at + 1,
+                "may be a title, the header or a row: make the header the first line, with no "
+                f"empty line below it. If it is, pass {file.option_flag}header=true.",
+            )
         self._is_irregular |= layout.header_at > 0
         header = None
         for record in self._split(file, chain(start[layout.header_at :], lines), layout):

@@ -31,10 +31,13 @@ codecs.register_error("lbf-mark", lambda error: (_UNDECODED, error.end))
 
 
 class TextFile:
-    """The user knows the file as `name`, and its bytes are at `copy`. `flag` names an encoding."""
+    """The user knows the file as `name`, and its bytes are at `copy`.
 
-    def __init__(self, name: str, copy: Path, encoding: str | None, flag: str) -> None:
-        self.name, self._copy, self._flag = name, copy, flag
+    `option_flag` is what the user types before an option such as `encoding=cp1252`.
+    """
+
+    def __init__(self, name: str, copy: Path, encoding: str | None, option_flag: str) -> None:
+        self.name, self._copy, self.option_flag = name, copy, option_flag
         with copy.open("rb") as file:
             start = file.read(16)
         found = [each for each in _COMPRESSIONS.items() if re.match(each[1][0], start)]
@@ -62,7 +65,7 @@ class TextFile:
                         raise self.fault(
                             number,
                             f"is not {self.encoding}, and a code page can't be told from its "
-                            f"bytes: name it, as in {self._flag}cp1252.",
+                            f"bytes: name it, as in {self.option_flag}encoding=cp1252.",
                         )
                     yield line.removeprefix("\ufeff") if number == 1 else line
         except (OSError, EOFError, zlib.error) as error:
@@ -81,7 +84,8 @@ class TextFile:
             name = codecs.lookup(self._given or "utf-8").name
         except LookupError:
             raise LbfError(
-                f"The encoding {self._given!r} is unknown: correct it in {self._flag.split()[0]}."
+                f"The encoding {self._given!r} is unknown: give one such as "
+                f"{self.option_flag}encoding=cp1252."
             ) from None
         return "utf-8" if name == "utf-8-sig" or self._is_surely_utf8(name) else name
 

@@ -46,6 +46,11 @@ def active() -> SparkSession | None:
         return None
 
 
+def is_set(spark: SparkSession, name: str) -> bool:
+    """Whether one of Spark's switches is on, however that is spelt."""
+    return str(spark.conf.get(name)).strip().lower() == "true"
+
+
 def jvm_of(spark: SparkSession) -> Any:
     return spark._jvm
 
@@ -196,9 +201,8 @@ def settings(spark: SparkSession | None) -> dict[str, str]:
 
 
 def cores(spark: SparkSession) -> int:
-    if is_connect(spark):  # A range is split by the default parallelism.
-        splits = re.search(r"splits=(\d+)", explain(spark.range(1), "simple"))
-        return int(splits[1]) if splits else 1
+    if is_connect(spark):  # A range is split by the default parallelism, and this row comes last.
+        return int(spark.range(1).selectExpr("spark_partition_id() + 1").collect()[0][0])
     return spark.sparkContext.defaultParallelism
 
 

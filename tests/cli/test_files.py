@@ -15,6 +15,7 @@ from support import REFERENCE, succeed
 
 import lbf_spark as lbf
 from lbf_spark.cli import outputs
+from lbf_spark.cli.csv_layout import sniff
 
 PEOPLE = "id,name,date\n101,José,2024-03-04\n102,Zoë,2024-01-02\n103,Anna,2024-11-25\n"
 OBJECTS = [{"id": 101, "name": "José"}, {"id": 102, "name": "Zoë"}, {"id": 103, "name": "Anna"}]
@@ -231,3 +232,53 @@ def test_a_filter_of_no_keys_is_saved_with_a_warning(run, tmp_path):
     (tmp_path / "ids.csv").write_text("id,name\n,a\n,b\n")
     code, output = run(f"build --build @ids.csv --on id --output @f --json --secret {REFERENCE}")
     assert (code, "holds no keys" in output) == (0, True), output
+
+
+def header_line(text, **options):
+    """Of a table with no known key; None if that is in doubt."""
+    layout = sniff(text.splitlines(keepends=True), options, "")
+    return (layout.header_at, layout.delimiter) if layout.is_sure else None
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        ("id,note\n1,a\n3,\n", (0, ",")),
+        (",a,b\n0,x,y\n1,x,y\n", (0, ",")),
+        ("#,name\n1,a\n", (0, ",")),
+        ("name,age\nAnn,n/a\nBob,5\n", (0, ",")),
+        ("code,kind\n11,a\nA1,b\n22,c\n", (0, ",")),
+        ("name\nAnn\nLind, B\nBob\n", (0, ";")),
+        ("Sales\nid,note\n1,a\n", (1, ",")),
+        ("Sales, March\nid;price\n1;2,5\n", (1, ";")),
+        ("# a\n# b\n# c\nname,city\nAnn,Oslo\n", (3, ",")),
+        ("# a\nid\n1\n", (1, ",")),
+        ("Sales,\n,\nname,city\nAnn,Oslo\n", (2, ",")),
+        ("Sales\nid\n1\n", None),
+        ("Sales, March\nid,note\n1,a\n", None),
+        ("Sales\nname,city\nAnn,Oslo\n", None),
+        ("name,\nAnn,Oslo\nBob,Rome\n", None),
+        ("#name,city\nAnn,Oslo\nBob,Rome\n", None),
+        ("id,note\n1,a,\n2,b,\n", None),
+        ("1,a\n2,b\n", None),
+    ],
+)
+def test_a_header_is_found_with_no_key_or_is_in_doubt(text, found):
+    assert header_line(text) == found
+    assert header_line(text, header="true")[0] == 0
+
+
+def test_compare_s_advice_can_be_followed_for_one_table(run, spark, tmp_path):
+    (tmp_path / "q.sql").write_text("SELECT * FROM a, b")
+    (tmp_path / "a.dat").write_bytes("#name,city\nZoë,Oslo\n".encode("cp1252"))
+    pq.write_table(pa.table({"id": [1]}), tmp_path / "b.parquet")
+    command = "compare @q.sql --table a=@a.dat --table b=@b.parquet --plan-only"
+    for advice in ("format a:csv", "option a:encoding=cp1252", "option a:header=true"):
+        assert f"--table-{advice}" in run(command)[1]
+        command += f" --table-{advice}"
+    assert run(command)[0] == 0
+    assert [row.asDict() for row in spark.table("a").collect()] == [
+        {"#name": "Zoë", "city": "Oslo"}
+    ]
+    assert "names no table 'c'" in run(f"{command} --table-option c:sep=;")[1]
+    assert "a name of its own" in run(f"{command} --table A=@b.parquet")[1]

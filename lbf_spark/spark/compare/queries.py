@@ -15,7 +15,7 @@ from lbf_spark.spark import session
 Query = str | Callable[[], DataFrame] | DataFrame
 
 _TOKEN = re.compile(
-    r"""(?P<comment>--[^\r\n]*|/\*)|(?P<space>\s+)|(?P<end>;)
+    r"""(?P<comment>--[^\r\n]*|/\*)|(?P<space>[\s\ufeff]+)|(?P<end>;)
     |(?<!\w)[rR]('[^']*'|"[^"]*")|'(\\.|[^'\\])*'|"(\\.|[^"\\])*"|`[^`]*`|.""",
     re.VERBOSE | re.DOTALL,
 )
@@ -37,7 +37,7 @@ def named(spark: SparkSession, queries: Query | Mapping[str, Query]) -> list[Nam
     found = []
     for name, query in (queries if isinstance(queries, Mapping) else {"query": queries}).items():
         if isinstance(query, str):
-            texts = list(statements(query.removeprefix("\ufeff")))
+            texts = list(statements(query))
             for number, text in enumerate(texts, 1):
                 label = f"{name} #{number}" if len(texts) > 1 else str(name)
                 found.append(Named(label, text, _only_reading(spark, text)))
@@ -53,39 +53,55 @@ def named(spark: SparkSession, queries: Query | Mapping[str, Query]) -> list[Nam
 
 def statements(script: str) -> Iterator[str]:
     """Split at each `;` outside quotes and comments, by Spark's rules for both."""
-    start, at, has_code = 0, 0, False
-    while token := _TOKEN.match(script, at):
-        at = _comment_end(script, token.end()) if token[0] == "/*" else token.end()
-        if token["end"]:
+    start, has_code = 0, False
+    for kind, at in _tokens(script):
+        if kind == "end":
             if has_code:
-                yield script[start : token.start()].strip()
-            start, has_code = at, False
-        elif not (token["comment"] or token["space"]):
+                yield _trimmed(script[start:at])
+            start, has_code = at + 1, False
+        elif kind not in ("comment", "space"):
             has_code = True
     if has_code:
-        yield script[start:].strip()
+        yield _trimmed(script[start:])
 
 
-def _comment_end(script: str, at: int) -> int:
-    depth = 1
-    for mark in _COMMENT_MARK.finditer(script, at):
-        depth += -1 if mark[0] == "*/" else 1
-        if not depth:
-            return mark.end()
-    return len(script)
+def _trimmed(text: str) -> str:
+    """Files that were joined into one keep their byte-order marks."""
+    return text.strip().lstrip("\ufeff").strip()
+
+
+def _tokens(script: str) -> Iterator[tuple[str | None, int]]:
+    """Each token's kind and start. A comment that never ends is "unclosed"."""
+    at = 0
+    while token := _TOKEN.match(script, at):
+        at, depth = token.end(), int(token[0] == "/*")
+        while depth and (mark := _COMMENT_MARK.search(script, at)):
+            at, depth = mark.end(), depth + (-1 if mark[0] == "*/" else 1)
+        if depth:
+            yield "unclosed", token.start()
+            return
+        yield token.lastgroup, token.start()
 
 
 def _only_reading(spark: SparkSession, text: str) -> Callable[[], DataFrame]:
     """Spark's grammar allows nothing but a query between these brackets."""
+    unclosed = [text[at:] for kind, at in _tokens(text) if kind == "unclosed"]
 
     def make() -> DataFrame:
+        if unclosed:
+            raise NotAQuery(
+                f"The comment {unclosed[0].splitlines()[0][:60]!r} never ends, so nothing after it "
+                "was run: close it with */. In Spark each /* inside a comment needs a */ too."
+            )
         try:
-            frame = spark.sql(f"({text}\n)")
+            # Two line ends, since a backslash carries a -- comment over one.
+            frame = spark.sql(f"({text}\n\n)")
             frame.schema  # noqa: B018  Connect parses only now.
         except ParseException as error:
             raise NotAQuery(
-                f"It is not a query ({session.gist(error)}). Statements that write or set "
-                "something are never run: compare their SELECT."
+                f"It is not one query ({session.gist(error)}): check its syntax, and that a "
+                "semicolon ends it. Statements that write or set something are never run: "
+                "compare their SELECT."
             ) from None
         return frame
 

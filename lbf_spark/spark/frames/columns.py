@@ -30,6 +30,7 @@ from lbf_spark.filter.keys.encoding import (
 from lbf_spark.spark import session
 
 INTEGER_DIGITS = {"tinyint": 3, "smallint": 5, "int": 10, "bigint": 19}
+DECLARED_TYPE = "__CHAR_VARCHAR_TYPE_STRING"  # In the metadata of a column with CHAR or VARCHAR
 _MICROS_PER_MINUTE = 60_000_000
 
 
@@ -96,7 +97,7 @@ def find(frame: DataFrame, name: str, side: str) -> Typed:
     """A top-level column by its name, or else whatever Spark resolves the name to."""
     fields = frame.schema.fields
     found = [field for field in fields if field.name == name]
-    if not found and frame.sparkSession.conf.get("spark.sql.caseSensitive") != "true":
+    if not found and not session.is_set(frame.sparkSession, "spark.sql.caseSensitive"):
         found = [field for field in fields if field.name.lower() == name.lower()]
     try:
         column = frame[quoted(found[0].name) if found else name]
@@ -110,7 +111,7 @@ def find(frame: DataFrame, name: str, side: str) -> Typed:
 
 def declared_type(field: StructField) -> str:
     """Spark shows a CHAR column as a string, and keeps its width in the metadata."""
-    declared: str = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", "")
+    declared: str = field.metadata.get(DECLARED_TYPE, "")
     return declared if declared.startswith("char") else field.dataType.simpleString()
 
 

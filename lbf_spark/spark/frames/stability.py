@@ -43,10 +43,8 @@ def assess(frame: DataFrame) -> Stability:
         ]
     else:
         found = list(_of_plan(frame.sparkSession, session.analyzed(frame)))
-    conf = frame.sparkSession.conf
-    if max(found).level > Level.FIXED and any(
-        (conf.get(f"spark.sql.files.{name}") or "").lower() == "true" for name in _SKIPS
-    ):
+    skips = (session.is_set(frame.sparkSession, f"spark.sql.files.{name}") for name in _SKIPS)
+    if max(found).level > Level.FIXED and any(skips):
         found.append(Stability(Level.LIVE, "files that may be skipped"))
     return max(found)
 

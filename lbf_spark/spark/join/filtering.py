@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.display.progress import Progress
-from lbf_spark.errors import CannotFilter, log
+from lbf_spark.errors import CannotFilter, LbfError, log
 from lbf_spark.spark.building import builder
 from lbf_spark.spark.building.builder import BuildSide
 from lbf_spark.spark.frames import columns, snapshot
@@ -49,7 +49,7 @@ class Pruning:
         try:
             table = listing.listed_by_spark(roles.probe, str(request.left_path))
             read = reading.read(self.deployment, table, [key.name for key in roles.probe_keys])
-        except CannotFilter:
+        except LbfError:
             return None
         self.notes.append("Python workers read the probe's files.")
         return read

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -9,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import SparkSession, types
 
-from lbf_spark.errors import CannotFilter
+from lbf_spark.errors import LbfError
+from lbf_spark.spark import session
+from lbf_spark.spark.frames.columns import DECLARED_TYPE
 
 _PLAIN_TYPES = {"boolean", "byte", "short", "integer", "long", "float", "double", "decimal"}
 _PLAIN_TYPES |= {"string", "binary", "date", "timestamp", "timestamp_ntz"}
@@ -24,10 +27,15 @@ _TEXTS = {pa.string(), pa.large_string(), pa.binary(), pa.large_binary()}
 _VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 _FIRST_SAFE_DAY = -25_566  # 2 January 1900: before it, calendars and zones can differ.
 _FIRST_MODERN_SPARK = (3, 1)
+# pyarrow takes both parts of an INT96 as unsigned, and Spark as signed. In milliseconds, a negative
+# day shows outside the first range. A negative time of day, as some writers give a time before
+# 1970, shows inside the second.
+_INT96_MILLIS = (-180 * 10**12, 9 * 10**15)
+_WRAPPED_MILLIS = (2**63 // 10**6, 2**64 // 10**6)
 
 
-def refusal(cause: str) -> CannotFilter:
-    return CannotFilter(
+def refusal(cause: str) -> LbfError:
+    return LbfError(
         f"read_parquet might not give Spark's values, since {cause}: use spark.read.parquet and "
         "`apply`."
     )
@@ -46,21 +54,28 @@ def require_known_types(fields: Iterable[types.StructField]) -> None:
     for field in fields:
         if not is_known(field.dataType) or "EXISTS_DEFAULT" in field.metadata:
             raise refusal(f"{field.name} is {field.dataType.simpleString()}, or has a default")
+        if re.search(r"[<:,]char\(", field.metadata.get(DECLARED_TYPE, "")):
+            raise refusal(f"{field.name} has a CHAR inside it, which Spark pads")
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What the session's settings say of reading."""
+    """What the session's settings and the table's schema say of reading."""
 
     is_case_sensitive: bool
     takes_dates_as_stored: bool  # In a file that Spark didn't write
+    char_widths: dict[str, int]  # To which Spark pads what it reads
 
     @classmethod
-    def of(cls, spark: SparkSession) -> Rules:
+    def of(cls, spark: SparkSession, fields: Iterable[types.StructField]) -> Rules:
         modes = (f"spark.sql.parquet.{kind}RebaseModeInRead" for kind in ("datetime", "int96"))
+        declared = {field.name: field.metadata.get(DECLARED_TYPE, "") for field in fields}
+        widths = {name: int(kind[5:-1]) for name, kind in declared.items() if kind[:5] == "char("}
+        pads = session.is_set(spark, "spark.sql.readSideCharPadding")
         return cls(
-            spark.conf.get("spark.sql.caseSensitive") == "true",
+            session.is_set(spark, "spark.sql.caseSensitive"),
             all(str(spark.conf.get(mode)).upper() == "CORRECTED" for mode in modes),
+            widths if pads else {},
         )
 
     def name_in(self, names: list[str], wanted: str) -> str | None:
@@ -116,6 +131,18 @@ def require_modern_dates(name: str, column: pa.Array) -> None:
             continue
         if first is not None and first < _FIRST_SAFE_DAY * unit:
             raise refusal(f"{name} has a date before 1900, in a file that may have an old calendar")
+
+
+def require_plain_int96(batch: pa.RecordBatch, is_from_spark: bool) -> None:
+    """`batch` was read with its INT96 values in milliseconds."""
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        for leaf in (each for each in _leaves(column) if getattr(each.type, "unit", "") == "ms"):
+            millis = leaf.cast(pa.int64()).drop_null().to_numpy()
+            is_odd = (millis < _INT96_MILLIS[0]) | (millis > _INT96_MILLIS[1])
+            if not is_from_spark:
+                is_odd |= (millis >= _WRAPPED_MILLIS[0]) & (millis <= _WRAPPED_MILLIS[1])
+            if is_odd.any():
+                raise refusal(f"{name} has an INT96 timestamp that pyarrow may misread")
 
 
 def _leaves(column: pa.Array) -> Iterator[pa.Array]:

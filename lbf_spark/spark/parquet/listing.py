@@ -12,6 +12,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
@@ -22,8 +23,8 @@ from lbf_spark.filter import disk
 from lbf_spark.spark import session
 from lbf_spark.spark.frames.columns import quoted
 from lbf_spark.spark.parquet.conversion import WIDER_THAN_UNSIGNED, refusal, without_views
+from lbf_spark.spark.shipping import storage
 
-_NO_CONNECTOR = re.compile(r"No FileSystem for scheme|Class org\.apache\.hadoop\.fs\S+ not found")
 _LISTINGS_OWN_COLUMNS = re.compile(r"(?i)/(path|length|content|modificationTime)=")
 _SPARKS_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
@@ -44,7 +45,9 @@ def open_table(spark: SparkSession, path: str) -> Table:
         frame = spark.read.parquet(path)
         frame.schema  # noqa: B018  Connect looks only now.
     except Exception as error:
-        if _NO_CONNECTOR.search(str(error)):
+        # With no connector, Spark fails before it can find fault with the path or the files.
+        has_looked = isinstance(error, AnalysisException) or not disk.has_scheme(path)
+        if not (has_looked or storage.reaches(spark, path)):
             return listed_by_pyarrow(spark, path)
         raise LbfError(f"Can't read {path} ({session.gist(error)}): check the path.") from None
     return listed_by_spark(frame, path)
@@ -70,7 +73,7 @@ def listed_by_spark(frame: DataFrame, path: str) -> Table:
 
 def listed_by_pyarrow(spark: SparkSession, path: str) -> Table:
     """For a store that Spark has no connector for. It takes only the plainest partition values."""
-    if (spark.conf.get("spark.sql.parquet.mergeSchema", None) or "").lower() == "true":
+    if session.is_set(spark, "spark.sql.parquet.mergeSchema"):
         raise refusal("spark.sql.parquet.mergeSchema is set, and Spark can't reach the files")
     with disk.explained("list", path):
         system, root = disk.file_system(path)
@@ -111,7 +114,7 @@ def _is_hidden(name: str) -> bool:
 def _schema_of(spark: SparkSession, file: pq.ParquetFile) -> StructType:
     text = (file.metadata.metadata or {}).get(_SPARKS_SCHEMA)
     if not text:
-        is_ntz = spark.conf.get("spark.sql.parquet.inferTimestampNTZ.enabled") == "true"
+        is_ntz = session.is_set(spark, "spark.sql.parquet.inferTimestampNTZ.enabled")
         for column in map(file.schema.column, range(len(file.schema))):
             if column.physical_type == "INT96":
                 raise refusal(f"{column.path} is an INT96 that Spark neither wrote nor can reach")

@@ -35,7 +35,7 @@ _REFUSED_SETTINGS = [
 def read(deployment: Deployment, table: Table, on: Any, wanted: Any = None) -> DataFrame:
     spark, routing = table.frame.sparkSession, deployment.structure.routing
     for name in _REFUSED_SETTINGS:
-        if (spark.conf.get(name, None) or "").lower() == "true":
+        if session.is_set(spark, name):
             raise conversion.refusal(f"{name} is set")
     key_names = columns.names_of([key.name for key in routing.keys] if on is None else on, "on")
     keys = [columns.find(table.frame, name, table.path) for name in key_names]
@@ -58,7 +58,7 @@ def read(deployment: Deployment, table: Table, on: Any, wanted: Any = None) -> D
         table.files,
         session.arrow_schema(tested),
         session.arrow_schema(shown),
-        conversion.Rules.of(spark),
+        conversion.Rules.of(spark, [*tested, *shown]),
         _share_out(table.files["size"].to_pylist(), session.cores(spark)),
     )
     total = sum(table.files["size"].to_pylist())

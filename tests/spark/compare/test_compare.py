@@ -98,6 +98,49 @@ def test_a_digest_tells_results_apart_but_not_their_order_or_rounding(spark):
 
 
 @pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        pytest.param("array(1, NULL)", "array(1, 0)", marks=short),
+        ("array(1, NULL)", "array(NULL, 1)"),
+        ("array(1, NULL)", "filter(array(1, NULL), x -> x > 0)"),
+        ("struct(1, int(NULL))", "struct(int(NULL), 1)"),
+        ("struct(int(NULL))", "if(true, NULL, struct(1))"),
+        ("array(array(1), array(2, 3))", "array(array(1, 2), array(3))"),
+        pytest.param("map(1, timestamp_micros(1))", "map(1, timestamp_micros(2))", marks=short),
+        ("map(1, string(X'FF'))", "map(1, string(X'FE'))"),
+        ("named_struct('a', 1, 'a', 2)", "named_struct('a', 2, 'a', 1)"),
+        ("1", "1S"),
+        ("explode(array(1D, 3D))", "explode(array(2D, 2D))"),
+        ("explode(array(1e18, 1D))", "explode(array(1e18, 2D))"),
+        ("explode(array(1e308, 1e308, 1D))", "explode(array(1e308, 1e308, 2D))"),
+        ("1e-12", "2e-12"),
+        ("double('NaN') AS a, 0D", "0D AS a, double('NaN')"),
+        ("stack(2, 1D, 3D, 2D, 4D) AS (a, b) --", "stack(2, 1D, 4D, 2D, 3D) AS (a, b) --"),
+    ],
+)
+def test_a_digest_sees_every_part_of_a_value(spark, first, second):
+    ours, again, other = (Digest.of(spark.sql(f"SELECT {v} AS v")) for v in (first, first, second))
+    assert (ours.matches(again), ours.matches(other)) == (True, False)
+
+
+def test_a_digest_sees_collated_text_and_variants_but_not_a_map_s_order(spark):
+    def match(*values):
+        return Digest.matches(*(Digest.of(spark.sql(f"SELECT {value} AS v")) for value in values))
+
+    assert match("map(1, 2, 3, 4)", "map(3, 4, 1, 2)")
+    if spark.version >= "4":
+        assert not match("array('a' COLLATE UTF8_LCASE)", "array('A' COLLATE UTF8_LCASE)")
+        assert not match("array(parse_json('[1]'))", "array(parse_json('[1, null]'))")
+
+
+def test_a_comment_that_never_ends_is_refused(spark):
+    script = "SELECT 1 -- C:\\\n;\ufeffSELECT 2;\n/* reads data/*.csv */\nSELECT 3;"
+    first, second, rest = lbf.compare(script, plan_only=True, spark=spark).queries
+    assert (first.result, second.result, rest.result) == ("planned", "planned", "refused")
+    assert "'/* reads data/*.csv */' never ends" in rest.error
+
+
+@pytest.mark.parametrize(
     ("off", "on", "verdict"),
     [
         ([10, 10.1], [5, 5.2], "faster"),

@@ -156,6 +156,63 @@ def test_what_it_cannot_read_as_spark_does_is_refused_by_name(spark, conf, third
     refused("odd", "ignoreCorruptFiles is set")
 
 
+def test_char_values_are_padded_as_spark_pads_them(spark, conf, thirds, tmp_path):
+    spark.sql("CREATE TABLE codes (k int, c char(3), inside array<char(3)>) USING parquet")
+    spark.sql("INSERT INTO codes VALUES (3, 'é', array('a'))")
+    saved(spark.table("codes"), tmp_path / "t")
+    assert assert_same(spark, thirds, tmp_path / "t", columns=["c"]) == 1
+    with pytest.raises(lbf.LbfError, match="inside has a CHAR inside it"):
+        thirds.read_parquet(tmp_path / "t")
+    pq.write_table(
+        pa.table({"k": pa.array([6], pa.int32()), "c": ["éé"]}), tmp_path / "t/z.parquet"
+    )
+    for pads, text in ((True, "éé "), (False, "éé")):
+        conf({"spark.sql.readSideCharPadding": pads})
+        assert assert_same(spark, thirds, tmp_path / "t", columns=["c"]) == 2
+        assert (
+            thirds.read_parquet(tmp_path / "t", columns=["k", "c"]).sort("k").tail(1)[0].c == text
+        )
+
+
+@pytest.mark.parametrize(
+    ("value", "is_read"),
+    [
+        ("timestamp_micros(9089380393200000000)", False),
+        ("array(struct(timestamp_micros(-2150000000000000000)))", False),  # It wraps to near 1970.
+        ("timestamp_micros(-210866976000000001)", False),
+        ("array(timestamp'0001-01-01', timestamp'2300-01-01', timestamp'+20000-01-01')", True),
+    ],
+)
+def test_an_int96_is_read_as_spark_reads_it_or_refused(
+    spark, conf, thirds, tmp_path, value, is_read
+):
+    conf({"spark.sql.parquet.int96RebaseModeInWrite": "CORRECTED"})
+    saved(spark.sql(f"SELECT 3 k, {value} AS t"), tmp_path / "t")
+    if is_read:
+        assert assert_same(spark, thirds, tmp_path / "t") == 1
+    else:
+        with pytest.raises(Exception, match="t has an INT96 timestamp"):
+            thirds.read_parquet(tmp_path / "t").count()
+
+
+def test_an_int96_with_a_negative_time_of_day_is_refused(thirds, tmp_path):
+    table = pa.table({"k": [3], "t": pa.array([5], pa.timestamp("us"))})
+    plain = {"compression": None, "use_dictionary": False}
+    pq.write_table(table, file := tmp_path / "t", use_deprecated_int96_timestamps=True, **plain)
+    stored, negative = (nanos.to_bytes(8, "little", signed=True) for nanos in (5000, -5000))
+    file.write_bytes(file.read_bytes().replace(stored, negative))
+    with pytest.raises(Exception, match="t has an INT96 timestamp"):
+        thirds.read_parquet(file).count()
+
+
+def test_text_that_is_not_utf8_and_a_setting_in_capitals(spark, conf, tmp_path):
+    conf({"spark.sql.caseSensitive": "TRUE"})
+    texts = saved(spark.sql("SELECT string(X'61FF') k, 1 v, 2 V"), tmp_path / "t")
+    with lbf.build(texts, "k", secret=REFERENCE) as built:
+        read = built.read_parquet(tmp_path / "t").selectExpr("hex(k)", "v", "V")
+        assert list(map(tuple, read.collect())) == [("61FF", 1, 2)]
+
+
 @classic
 @pytest.mark.parametrize(("day", "is_read"), [("2000-03-01", True), ("1000-03-01", False)])
 def test_the_join_job_uses_it_where_it_can(spark, conf, run, tmp_path, day, is_read):
