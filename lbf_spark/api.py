@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from lbf_spark.display.card import Card
+from lbf_spark.display.card import Card, Shown
 from lbf_spark.display.comparison import Comparison
 from lbf_spark.display.explanation import Explanation
 from lbf_spark.display.metrics import Metrics
@@ -38,12 +38,13 @@ if TYPE_CHECKING:
 Table = TypeVar("Table")
 
 
-class Filter:
+class Filter(Shown):
     """A set of keys with no false negatives. It comes from `build`, `from_keys` or `load`.
 
     Example:
-        >>> with lbf.build(orders, "order_id", probe=lineitem) as f:
-        ...     f.apply(lineitem).join(orders, "order_id").count()
+        >>> with lbf.build(orders, "order_id", probe=items) as f:
+        ...     f.apply(items).join(orders, "order_id").count()
+        1000
     """
 
     def __init__(self, structure: Structure, secret: Secret, timings: dict[str, float]) -> None:
@@ -66,7 +67,8 @@ class Filter:
         `df` is a Spark DataFrame, a pandas, Arrow or Polars table, or an Arrow batch reader.
 
         Example:
-            >>> lineitem.transform(by_order.apply).transform(by_part.apply, "part_id")
+            >>> items.transform(f.apply).join(orders, "order_id").count()
+            1000
         """
         table: Any = df
         if _is_spark_frame(df):
@@ -86,7 +88,8 @@ class Filter:
         Every one of `columns` is read, even if a later step drops it.
 
         Example:
-            >>> f.read_parquet("lineitem/", "order_id").join(orders, "order_id")
+            >>> f.read_parquet("items/", "order_id").join(orders, "order_id").count()
+            1000
         """
         from lbf_spark.spark.parquet import listing, reading
 
@@ -97,7 +100,7 @@ class Filter:
         """The pandas engine as a function of columns.
 
         Example:
-            >>> lineitem.where(f.udf()("order_id"))
+            >>> kept = items.where(f.udf()("order_id"))
         """
         return self._deployment.column_function(_required_session(spark))
 
@@ -106,7 +109,7 @@ class Filter:
 
         Example:
             >>> f.register("is_order")
-            >>> spark.sql("SELECT * FROM lineitem WHERE is_order(order_id)")
+            >>> kept = spark.sql("SELECT * FROM items WHERE is_order(order_id)")
         """
         target = spark if connection is None else connection
         if hasattr(target, "create_function"):
@@ -118,8 +121,8 @@ class Filter:
         """Test keys in this process. Several columns come as tuples, a dict or a table.
 
         Example:
-            >>> f.contains([7, 8, None])
-            array([ True, False, False])
+            >>> f.contains(["o20", None])
+            array([ True, False])
         """
         return self._structure.contains(keys, self._local_tally)
 
@@ -127,7 +130,7 @@ class Filter:
         """A new filter that also holds these keys, local or a DataFrame's. It needs `growth`.
 
         Example:
-            >>> f = lbf.from_keys(ids, growth=0.5).add(new_ids)
+            >>> f = lbf.from_keys(["o1", "o2", "o3"], growth=0.5).add(["o4"])
         """
         if _is_spark_frame(keys):
             rows = self._deployment.new_keys(keys, on)
@@ -140,7 +143,7 @@ class Filter:
         """Write the filter, replacing any file there in one step. The secret is not in it.
 
         Example:
-            >>> f.save("s3a://bucket/filters/orders.lbf")
+            >>> f.save("filters/orders.lbf")
         """
         if self._secret.is_throwaway:
             raise SecretError(
@@ -160,7 +163,7 @@ class Filter:
         """The size of the saved file, model included.
 
         Example:
-            >>> 8 * f.nbytes / f.report.keys
+            >>> bits_per_key = 8 * f.nbytes / f.report.keys
         """
         return len(self._structure.data)
 
@@ -169,7 +172,8 @@ class Filter:
         """Keys, regions, bytes, both rates and build times.
 
         Example:
-            >>> f.report.expected_fpr, f.report.worst_case_fpr
+            >>> f.report.keys, f.report.worst_case_fpr <= 0.1
+            (1000, True)
         """
         return Report.of(self._structure, self._timings)
 
@@ -180,8 +184,9 @@ class Filter:
         It counts Spark's actions (except on Connect), or failing that this process's tests.
 
         Example:
-            >>> f.apply(lineitem).write.parquet("out")
-            >>> f.metrics.rows_in, f.metrics.rows_kept
+            >>> f.apply(items).write.parquet("out")
+            >>> f.metrics.rows_in
+            20000
         """
         if "_deployment" in vars(self) and (tally := self._deployment.counts()) is not None:
             return Metrics.of(self._structure, tally, self._deployment.row_bytes)
@@ -218,14 +223,8 @@ class Filter:
         return _opened, (self._structure.data, self._secret.origin)
 
     def _card(self) -> Card:
-        card, metrics = self.report.card(), self.metrics
+        card, metrics = self.report._card(), self.metrics
         return Card(card.title, card.facts + (metrics.facts() if metrics else []), card.table)
-
-    def __repr__(self) -> str:
-        return self._card().text()
-
-    def _repr_html_(self) -> str:
-        return self._card().html()
 
 
 def enable(
@@ -241,7 +240,8 @@ def enable(
 
     Example:
         >>> lbf.enable(spark)
-        >>> spark.sql("SELECT ... FROM orders JOIN lineitem ON ...").show()
+        >>> spark.sql("SELECT * FROM items JOIN orders USING (order_id)").count()
+        1000
     """
     from lbf_spark.spark.plugin import switching
 
@@ -266,7 +266,9 @@ def explain(df: DataFrame) -> Explanation:
     It runs nothing. After an action it also has each filter's kind, size and row counts.
 
     Example:
-        >>> print(lbf.explain(spark.sql("SELECT ... FROM orders JOIN lineitem ON ...")))
+        >>> lbf.enable(spark, force=True)
+        >>> len(lbf.explain(items.join(orders, "order_id", "right")).filters)
+        1
     """
     from lbf_spark.spark.plugin import explaining
 
@@ -286,7 +288,9 @@ def compare(
     With `plan_only` nothing runs, and the result lists what would be filtered.
 
     Example:
-        >>> lbf.compare({"revenue": "SELECT ...", "churn": lambda: users.join(events, "id")})
+        >>> report = lbf.compare({"sold": lambda: items.join(orders, "order_id")}, rounds=1)
+        >>> report.queries[0].result
+        'equal'
     """
     from lbf_spark.spark.compare import running
 
@@ -309,11 +313,12 @@ def join(
 
     Where filtering is not safe, or would not pay, this is the plain join and the reason is
     logged. Left unset, `prune` and `engine` are "auto" and `force` is False, unless `spark.lbf.*`
-    says otherwise. With no filter, option or pandas engine asked for, the plugin filters this one
-    join as it runs: see `explain`. Otherwise a filter is built now: see `plan_join`.
+    says otherwise. The plugin filters this one join as it runs: see `explain`. For a given or
+    learned filter, the pandas engine or a stream, a filter is built now: see `plan_join`.
 
     Example:
-        >>> lbf.join(lineitem, orders, {"l_orderkey": "o_orderkey"}).write.parquet("out")
+        >>> lbf.join(items, orders, "order_id").count()
+        1000
     """
     from lbf_spark.spark.join import plan
 
@@ -336,9 +341,9 @@ def plan_join(
     """Whether a filter built beforehand would pay, and why. `.run()` builds it and joins.
 
     Example:
-        >>> plan = lbf.plan_join(lineitem, orders, "order_id")
-        >>> print(plan.decision, plan.reason)
-        >>> plan.run().count()
+        >>> plan = lbf.plan_join(items, orders, "order_id")
+        >>> plan.decision, plan.reason
+        ('plain', 'The left side is too small to repay a filter.')
     """
     from lbf_spark.spark.join.plan import JoinPlan
 
@@ -352,7 +357,8 @@ def prefilter(
     """`probe`, less most of the rows that have no match in `build`.
 
     Example:
-        >>> lineitem.transform(lbf.prefilter, orders, "order_id").join(orders, "order_id")
+        >>> items.transform(lbf.prefilter, orders, "order_id").join(orders, "order_id").count()
+        1000
     """
     from lbf_spark.spark.join import plan
 
@@ -371,7 +377,7 @@ def build(
     """Build a filter of a DataFrame's keys. `probe` shows the model what to tell them from.
 
     Example:
-        >>> f = lbf.build(orders, "o_orderkey", probe=lineitem, probe_on="l_orderkey", fpr=0.001)
+        >>> f = lbf.build(orders, "order_id", probe=items, fpr=0.001)
     """
     from lbf_spark.spark import session
     from lbf_spark.spark.building import builder
@@ -392,7 +398,7 @@ def from_keys(keys: Any, *, negatives: Any = None, **options: Any) -> Filter:
     """Build a filter in this process, from a list or from NumPy, pandas or Arrow data.
 
     Example:
-        >>> f = lbf.from_keys(blocked_urls, negatives=seen_urls, fpr=0.001)
+        >>> f = lbf.from_keys(["bad.example"], negatives=["good.example"], fpr=0.001)
     """
     checked, secret = _options_and_secret(_active_session(), options)
     if options.get("features"):
@@ -412,7 +418,7 @@ def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) ->
     """Open a saved filter, with the secret that built it.
 
     Example:
-        >>> f = lbf.load("orders.lbf", secret="file:/etc/lbf/secret")
+        >>> f = lbf.load("orders.lbf", secret="env:LBF_SECRET")
     """
     location, known = os.fspath(path), cache(partial(_required_secret, secret))
 

@@ -12,9 +12,10 @@ class LbfError(Exception):
 
     Example:
         >>> try:
-        ...     lbf.load("orders.lbf")
+        ...     lbf.from_keys([1], backup="blom")
         ... except lbf.LbfError as error:
         ...     print(error)
+        backup can't be 'blom': did you mean 'bloom'?
     """
 
 

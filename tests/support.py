@@ -94,7 +94,7 @@ def saved(frame, path):
 
 
 def is_adaptive(frame):
-    return MODE == "connect" or "Adaptive" in frame._jdf.queryExecution().executedPlan().nodeName()
+    return "AdaptiveSparkPlan" in physical_plan(frame)
 
 
 def checked_query(spark, make, **options):
@@ -116,10 +116,15 @@ def checked_query(spark, make, **options):
 def assert_filtered(plan, probe_rows):
     """Fewer than half of the probe's rows reached the join."""
     assert plan.decision == "filter", plan.reason
-    if MODE == "connect":  # Nothing is counted there.
-        assert "lbf_probe" in physical_plan(plan.run())
-    else:
-        assert plan.metrics.rows_kept < probe_rows / 2
+    assert rows_kept(plan) < probe_rows / 2
+
+
+def rows_kept(plan):
+    """Of the probe, by a plan that has run. Connect has no metrics, so there they are counted."""
+    if MODE != "connect":
+        return plan.metrics.rows_kept
+    assert "lbf_probe" in physical_plan(plan.run())
+    return plan._pruning.probe.count()
 
 
 def physical_plan(frame):

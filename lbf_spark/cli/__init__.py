@@ -1,7 +1,6 @@
 """The `lbf-spark` command. The files in jobs/ run `build` and `join` under spark-submit."""
 
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -12,6 +11,7 @@ from lbf_spark.cli.flags import with_flag_groups
 from lbf_spark.cli.jobs import add_keys, build_filter, filtered_join
 from lbf_spark.cli.tools import audit, inspect, jar, keygen
 from lbf_spark.errors import LbfError
+from lbf_spark.version import __version__
 
 app = typer.Typer(
     help="A learned, keyed join filter for Spark. Start with: lbf-spark compare --help",
@@ -25,7 +25,7 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"lbf-spark {version('lbf-spark')}")
+        print(f"lbf-spark {__version__}")
         raise typer.Exit
 
 

@@ -3,7 +3,7 @@
 import json
 import sys
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -116,7 +116,7 @@ def filtered_join(
     from lbf_spark.cli import outputs, text_keys
     from lbf_spark.cli.inputs import format_by_name
     from lbf_spark.cli.launch import is_local_path
-    from lbf_spark.spark.join.plan import JoinPlan
+    from lbf_spark.spark.join.plan import planned
     from lbf_spark.spark.join.sides import prunable_sides
     from lbf_spark.spark.probe.engines import ENGINES
     from lbf_spark.spark.session import executor_errors
@@ -144,8 +144,8 @@ def filtered_join(
         options |= {"prune": prune, "force": force or None, "engine": engine}
         request = api._request(keys.frames[0], keys.frames[1], keys.on, how, loaded, options)
 
-        def written(left_path: str | None) -> tuple[JoinPlan, int]:
-            plan = JoinPlan(replace(request, runs_at_once=True, left_path=left_path), count=True)
+        def written(left_path: str | None) -> tuple[Any, int]:
+            plan = planned(replace(request, runs_at_once=True, left_path=left_path), count=True)
             with executor_errors():
                 return plan, outputs.write(
                     keys.restored(plan.run(), how), output, kind, not exact_text
@@ -154,7 +154,7 @@ def filtered_join(
         try:
             plan, rows = written(sources[0].plain_parquet)
         except LbfError:  # A worker met a file that only Spark reads rightly.
-            if not sources[0].plain_parquet:
+            if request.engine != "pandas" or not sources[0].plain_parquet:
                 raise
             plan, rows = written(None)
         for warning in keys.spelling_warnings():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from html import escape
 
@@ -39,6 +40,19 @@ class Card:
             folded = f"<details><summary>{self.table_title}</summary>{table}</details>"
             body += folded if self.table_title else table
         return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{drawing}{body}</div>'
+
+
+class Shown(ABC):
+    """Prints as its card, and shows as one in a notebook."""
+
+    @abstractmethod
+    def _card(self) -> Card: ...
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
 
 
 def printable(text: str) -> str:

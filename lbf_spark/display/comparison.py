@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import statistics
-from dataclasses import asdict, dataclass
+from collections import Counter
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
-from lbf_spark.display.card import Card, size_text
+from lbf_spark.display.card import Card, Shown, size_text
+from lbf_spark.display.comparison_page import Bars, page
 from lbf_spark.display.explanation import Explanation
 
 _LEAST_DIFFERENCE = 0.05
 _LEAST_DIFFERENCE_OF_SINGLE_RUNS = 0.25
+_FAULTS = ("different", "varies", "failed", "refused")
 _MEANINGS = {
     "varies": "Two runs without the plugin differ, so there is no one result to compare with.",
     "different": "The results differ. If the query depends on row order or partitions, as a LIMIT "
@@ -83,17 +86,16 @@ class Compared:
 
     @property
     def remark(self) -> str:
-        return self.error or _MEANINGS.get(self.result, "")
+        text = self.error or _MEANINGS.get(self.result, "")
+        return text and f"{self.result}: {text}"
 
     def cells(self) -> list[str]:
         if not (self.on and self.off):
             return [self.name, *[""] * 5, str(self.filters or ""), self.result]
         off, on = self.off.each[-1], self.on.each[-1]
-        sizes = [
-            "" if None in pair else " -> ".join(size_text(size or 0) for size in pair)
-            for pair in ((off.bytes_read, on.bytes_read), (off.bytes_shuffled, on.bytes_shuffled))
-        ]
-        times = [self.off.describe(), self.on.describe(), f"{self.ratio:.2f} {self.verdict}"]
+        sizes = map(_change, off[1:], on[1:])
+        speed = "tie" if self.verdict == "tie" else _speed(self.ratio or 1)
+        times = [self.off.describe(), self.on.describe(), speed]
         return [self.name, *times, *sizes, str(self.filters), self.result]
 
     def to_dict(self) -> dict[str, Any]:
@@ -102,52 +104,79 @@ class Compared:
         return {name: getattr(self, name) for name in names} | {
             "off": self.off and self.off.to_dict(),
             "on": self.on and self.on.to_dict(),
-            "filters": [asdict(each) for each in seen.filters],
+            "filters": [each.to_dict() for each in seen.filters],
             "joins": [asdict(each) for each in seen.joins],
         }
 
 
+def _speed(ratio: float) -> str:
+    times = f"{max(ratio, 1 / ratio):.1f}"
+    return "as fast" if times == "1.0" else f"{times} times {'faster' if ratio < 1 else 'slower'}"
+
+
+def _change(off: float | None, on: float | None) -> str:
+    return "" if off is None or on is None else f"{size_text(off)} -> {size_text(on)}"
+
+
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Shown):
     queries: list[Compared]
+    date: str = ""
+    versions: dict[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"queries": [each.to_dict() for each in self.queries]}
+        queries = [each.to_dict() for each in self.queries]
+        totals = {"off": self._total("off"), "on": self._total("on")}
+        return {"queries": queries, "totals": totals, "date": self.date, "versions": self.versions}
 
     def to_html(self) -> str:
         """One page that needs no other file."""
-        from lbf_spark.display.comparison_page import page
+        bars = [
+            Bars(at, each.name, *((runs.seconds, *runs.extremes) for runs in (each.off, each.on)))
+            for at, each in enumerate(self.queries)
+            if each.off and each.on
+        ]
+        sections = [(q.name, q.remark, q.explanation, q.text) for q in self.queries]
+        return page(self._facts(), bars, self.table(), sections)
 
-        return page(self)
+    def _total(self, side: str) -> dict[str, float | None]:
+        """Of the timed queries. Bytes are None unless they are known for every one."""
+        timed = [getattr(each, side).to_dict() for each in self.queries if each.ratio]
+        values = {name: [each[name] for each in timed] for name in Run._fields}
+        return {name: None if None in v or not v else sum(v) for name, v in values.items()}
 
     def summary(self) -> str:
-        timed = [each for each in self.queries if each.ratio]
-        if not timed:
+        results = Counter(each.result for each in self.queries)
+        verdicts = Counter(each.verdict for each in self.queries)
+        faults = [f"{results[each]} {each}" for each in _FAULTS if results[each]]
+        if not (ratios := [each.ratio for each in self.queries if each.ratio]):
             filtered = sum(bool(each.filters) for each in self.queries)
-            return f"{filtered} of {len(self.queries)} would be filtered. None was timed."
-        verdicts = [each.verdict for each in timed]
-        mean = statistics.geometric_mean(each.ratio or 1 for each in timed)
-        counts = ", ".join(f"{verdicts.count(v)} {v}" for v in ("faster", "tie", "slower"))
-        equal = sum(each.result == "equal" for each in timed)
-        results = f"{equal} of {len(timed)} results are equal"
-        return f"{mean:.2f} of the time (geometric mean): {counts}. {results}."
+            planned = f"{filtered} of {len(self.queries)} would be filtered"
+            return ", ".join([planned, *faults]) + ". None was timed."
+        equal = f"{results['equal']} of {len(self.queries)} statements gave equal results"
+        counts = ", ".join(f"{verdicts[v]} {v}" for v in ("faster", "tie", "slower"))
+        speed = _speed(statistics.geometric_mean(ratios)).capitalize()
+        return f"{speed} (geometric mean): {counts}. " + ", ".join([equal, *faults]) + "."
 
     def table(self) -> list[list[str]]:
-        header = [
-            "query",
-            "seconds off",
-            "seconds on",
-            "time",
-            "read",
-            "shuffled",
-            "filters",
-            "result",
-        ]
-        is_timed = any(each.ratio for each in self.queries)
-        return [header, *(each.cells() for each in self.queries)] if is_timed else []
+        header = ["query", "seconds off", "seconds on", "speed", "read", "shuffled", "filters"]
+        rows = [[*header, "result"], *(each.cells() for each in self.queries)]
+        return rows if any(each.ratio for each in self.queries) else []
+
+    def _facts(self) -> list[tuple[str, str]]:
+        off, on = self._total("off"), self._total("on")
+        facts = {
+            "in all": self.summary(),
+            "total time": off["seconds"] and f"{off['seconds']:.1f} s -> {on['seconds']:.1f} s",
+            "total read": _change(off["bytes_read"], on["bytes_read"]),
+            "total shuffled": _change(off["bytes_shuffled"], on["bytes_shuffled"]),
+            "date": self.date,
+            "versions": ", ".join(map(" ".join, self.versions.items())),
+        }
+        return [(label, str(text)) for label, text in facts.items() if text]
 
     def _card(self) -> Card:
-        facts = [("in all", self.summary())]
+        facts = self._facts()
         for query in self.queries:
             if query.remark:
                 facts.append((query.name, query.remark))
@@ -156,9 +185,3 @@ class Comparison:
                     (query.name, f"{kind}: {text}") for kind, text in query.explanation.facts()
                 ]
         return Card("lbf-spark comparison", facts, self.table(), table_title="")
-
-    def __repr__(self) -> str:
-        return self._card().text()
-
-    def _repr_html_(self) -> str:
-        return self._card().html()

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from html import escape
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    from lbf_spark.display.comparison import Compared, Comparison, Runs
+from lbf_spark.display.explanation import Explanation
 
 _STYLE = """
 :root { color-scheme: light dark }
@@ -16,7 +15,9 @@ td, th { padding: .25em .7em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #8884 }
 td:first-child, th:first-child { text-align: left }
 pre { background: #8881; padding: 1em; overflow-x: auto }
-section { border-top: 1px solid #8886; margin-top: 2em } li, h2, p { overflow-wrap: anywhere }
+section { border-top: 1px solid #8886; margin-top: 2em } dd, h2, p { overflow-wrap: anywhere }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1em }
+dt { font-weight: 600 } dd { margin: 0 }
 .chart { display: grid; grid-template-columns: fit-content(30%) 1fr;
   gap: .6em 1em; align-items: center }
 .chart > a { overflow-wrap: anywhere } .bars { padding-right: 5em }
@@ -28,33 +29,43 @@ section { border-top: 1px solid #8886; margin-top: 2em } li, h2, p { overflow-wr
 """
 
 
-def page(comparison: Comparison) -> str:
-    sections = "".join(_section(at, each) for at, each in enumerate(comparison.queries))
+class Bars(NamedTuple):
+    """A query's median, fastest and slowest seconds."""
+
+    section: int
+    name: str
+    off: tuple[float, ...]
+    on: tuple[float, ...]
+
+
+def page(
+    facts: list[tuple[str, str]],
+    bars: list[Bars],
+    table: list[list[str]],
+    queries: list[tuple[str, str, Explanation | None, str]],
+) -> str:
+    sections = "".join(_section(at, *each) for at, each in enumerate(queries))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>lbf-spark comparison</title><style>{_STYLE}</style>"
-        f"<h1>lbf-spark comparison</h1><p>{escape(comparison.summary())}</p>"
-        f"{_chart(comparison.queries)}{_table(comparison.table())}{sections}</html>\n"
+        f"<title>lbf-spark comparison</title><style>{_STYLE}</style><h1>lbf-spark comparison</h1>"
+        f"{_facts(facts)}{_chart(bars) if bars else ''}{_table(table)}{sections}</html>\n"
     )
 
 
-def _chart(queries: list[Compared]) -> str:
-    timed = [
-        (at, each.name, each.off, each.on)
-        for at, each in enumerate(queries)
-        if each.off and each.on
-    ]
-    if not timed:
-        return ""
-    longest = max(runs.extremes[1] for *_, off, on in timed for runs in (off, on))
+def _facts(facts: list[tuple[str, str]]) -> str:
+    return "<dl>" + "".join(f"<dt>{escape(a)}</dt><dd>{escape(b)}</dd>" for a, b in facts) + "</dl>"
 
-    def bar(kind: str, runs: Runs) -> str:
-        width, low, high = (100 * seconds / longest for seconds in (runs.seconds, *runs.extremes))
+
+def _chart(timed: list[Bars]) -> str:
+    longest = max(max(*each.off, *each.on) for each in timed)
+
+    def bar(kind: str, times: tuple[float, ...]) -> str:
+        width, low, high = (100 * seconds / longest for seconds in times)
         return (
             f'<div class="bar"><b class="{kind}" style="width:{width:.1f}%"></b>'
             f'<i style="left:{low:.1f}%;width:{high - low:.1f}%"></i>'
-            f'<span style="left:{high:.1f}%">{runs.seconds:.2f} s</span></div>'
+            f'<span style="left:{high:.1f}%">{times[0]:.2f} s</span></div>'
         )
 
     rows = "".join(
@@ -77,15 +88,9 @@ def _table(rows: list[list[str]]) -> str:
     return f'<div class="wide"><table>{body}</table></div>' if rows else ""
 
 
-def _section(at: int, query: Compared) -> str:
-    parts = [f"<h2>{escape(query.name)}</h2>"]
-    if query.remark:
-        parts.append(f"<p><b>{query.result}:</b> {escape(query.remark)}</p>")
-    if query.explanation:
-        facts = (
-            f"<li><b>{kind}:</b> {escape(text)}</li>" for kind, text in query.explanation.facts()
-        )
-        parts += [f'<div class="wide">{query.explanation.drawing()}</div>', "<ul>", *facts, "</ul>"]
-    if query.text:
-        parts.append(f"<details><summary>SQL</summary><pre>{escape(query.text)}</pre></details>")
+def _section(at: int, name: str, remark: str, explanation: Explanation | None, sql: str) -> str:
+    parts = [f"<h2>{escape(name)}</h2>", remark and f"<p>{escape(remark)}</p>"]
+    if explanation:
+        parts += [f'<div class="wide">{explanation.drawing()}</div>', _facts(explanation.facts())]
+    parts.append(sql and f"<details><summary>SQL</summary><pre>{escape(sql)}</pre></details>")
     return f'<section id="query-{at}">{"".join(parts)}</section>'

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from lbf_spark.display.card import Card, percent
+from lbf_spark.display.card import Card, Shown, percent
 from lbf_spark.display.join_graph import draw
+
+# Released names, which the plugin's JSON has too
+_OLD_NAMES = {"source": "build", "target": "probe"}
+_OLD_NAMES |= {f"{old}_keys": f"{new}_keys" for old, new in _OLD_NAMES.items()}
 
 
 @dataclass(frozen=True)
 class PlacedFilter:
     """The fields from `kind` on are from its last run, and None before one."""
 
-    source: str
-    source_keys: str
-    target: str
-    target_keys: str
+    build: str
+    build_keys: str
+    probe: str
+    probe_keys: str
     note: str
     kind: str | None = None
     bytes: int | None = None
     ranges: int | None = None
     tested: int | None = None
     kept: int | None = None
-    # These count the target's whole scan, which several filters can narrow together.
+    # These count the probe side's whole scan, which several filters can narrow together.
     files_skipped: int | None = None
     groups_skipped: int | None = None
     bytes_skipped: int | None = None
@@ -31,17 +35,24 @@ class PlacedFilter:
     description: str = ""
     code: str = ""  # The name of the reason why it passed every row, if it did
 
+    def __getattr__(self, name: str) -> str:
+        if name not in _OLD_NAMES:
+            raise AttributeError(f"A filter has no attribute {name!r}.")
+        return str(getattr(self, _OLD_NAMES[name]))
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {old: getattr(self, old) for old in _OLD_NAMES}
+
     def describe(self) -> str:
         return self.description
 
     @property
     def share_kept(self) -> float | None:
-        """Of the rows tested. If the filter only skips, of its target's bytes."""
-        if self.tested:
-            return (self.kept or 0) / self.tested
-        if self.bytes_before_skipping:
-            return 1 - (self.bytes_skipped or 0) / self.bytes_before_skipping
-        return None
+        """Of the rows that reached it, counting the data that its scan skipped."""
+        if not (self.tested or self.bytes_before_skipping):
+            return None
+        share_read = 1 - (self.bytes_skipped or 0) / (self.bytes_before_skipping or 1)
+        return share_read * ((self.kept or 0) / self.tested if self.tested else 1)
 
 
 @dataclass(frozen=True)
@@ -57,7 +68,7 @@ class SeenJoin:
 
 
 @dataclass(frozen=True, repr=False)
-class Explanation:
+class Explanation(Shown):
     filters: list[PlacedFilter]
     joins: list[SeenJoin]
     remark: str = ""
@@ -65,7 +76,8 @@ class Explanation:
 
     @classmethod
     def of(cls, report: dict[str, Any]) -> Explanation:
-        filters = list(dict.fromkeys(PlacedFilter(**each) for each in report["filters"]))
+        renamed = ({_OLD_NAMES.get(k, k): v for k, v in f.items()} for f in report["filters"])
+        filters = list(dict.fromkeys(PlacedFilter(**each) for each in renamed))
         joins = list(dict.fromkeys(SeenJoin(**each) for each in report["joins"]))
         return cls(filters, joins, report["remark"], tuple(report["warnings"]))
 
@@ -78,15 +90,20 @@ class Explanation:
     def _card(self) -> Card:
         return Card("lbf-spark plugin", self.facts())
 
-    def __repr__(self) -> str:
-        return self._card().text()
+    def _share_of_table(self, last: PlacedFilter) -> str:
+        """Where filters stack on one scan, each tests the rows that the one before it kept."""
+        if (share := last.share_kept) is None:
+            return ""
+        tested = last.tested
+        stacked = (f for f in self.filters if f.probe == last.probe and f.tested and f is not last)
+        for each in sorted(stacked, key=lambda each: each.tested or 0):
+            if each.kept and each.kept == tested:
+                share, tested = share * each.kept / (each.tested or 1), each.tested
+        return percent(share)
 
     def drawing(self) -> str:
         """The join graph, as SVG."""
-        arrows = [
-            (each.source, each.target, "" if each.share_kept is None else percent(each.share_kept))
-            for each in self.filters
-        ]
+        arrows = [(each.build, each.probe, self._share_of_table(each)) for each in self.filters]
         return draw(arrows, [(join.left, join.right) for join in self.joins if join.reason])
 
     def _repr_html_(self) -> str:

@@ -12,7 +12,7 @@ _LONGEST_NAME = 28
 _LETTER = 7.3  # The font is monospaced, so a name's width is known.
 _LANE = 16  # Each link has one of its own where it meets a table.
 _CURVE, _CAPTION, _GAP = 44, 52, 14
-_KEY = "→ a filter, and the share of rows that it kept    ╌ a join left alone"
+_KEY = "→ a filter, and the share of the whole table left after it    ╌ a join left alone"
 
 
 @dataclass(eq=False)
@@ -62,7 +62,7 @@ class _Link:
 
 
 def draw(arrows: list[tuple[str, str, str]], lines: list[tuple[str, str]]) -> str:
-    """`arrows` are source, target and caption, and `lines` the joins that have no filter."""
+    """`arrows` are build side, probe side and caption; `lines` are the joins with no filter."""
     nodes = _linked(arrows, lines)
     if not nodes:
         return ""
@@ -91,8 +91,8 @@ def _linked(arrows: list[tuple[str, str, str]], lines: list[tuple[str, str]]) ->
         nodes.append(_Node(name))
         return nodes[-1]
 
-    for source, target, caption in dict.fromkeys(arrows):
-        _Link(start := node(source), node(target, start), caption)
+    for build, probe, caption in dict.fromkeys(arrows):
+        _Link(start := node(build), node(probe, start), caption)
     for left, right in lines:
         start, end = node(left), node(right)
         if end.reaches(start) or not (end.before or end.after):
@@ -107,7 +107,7 @@ def _in_columns(nodes: list[_Node]) -> list[list[_Node]]:
     for _ in nodes:
         for link in links:
             link.end.column = max(link.end.column, link.start.column + 1)
-    for node in sorted(nodes, key=lambda each: -each.column):  # As near its targets as it can be
+    for node in sorted(nodes, key=lambda each: -each.column):  # As near its probes as it can be
         node.column = min((link.end.column - 1 for link in node.after), default=node.column)
     columns = [
         [n for n in nodes if n.column == at] for at in range(max(n.column for n in nodes) + 1)

@@ -17,7 +17,7 @@ _ENOUGH_REJECTED = 200
 
 @dataclass(frozen=True)
 class Metrics:
-    """Counted by the probe as it ran. Rows that a key range kept out of the scan never reach it."""
+    """Counted by the probe as it ran. Rows that the scan skipped never reach it."""
 
     rows_in: int
     rows_kept: int

@@ -6,7 +6,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from lbf_spark.display.card import Card, percent, size_text
+from lbf_spark.display.card import Card, Shown, percent, size_text
 from lbf_spark.filter.structure import Structure
 
 
@@ -38,7 +38,7 @@ class Region:
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class Report(Shown):
     columns: list[str]
     features: list[str]
     keys: int
@@ -143,7 +143,7 @@ class Report:
         ]
         return [fact for fact in facts if fact[1]]
 
-    def card(self) -> Card:
+    def _card(self) -> Card:
         table = [["region", "keys", "negatives", "rate", "backup", "size"]]
         for index, r in enumerate(self.by_region):
             share = "-" if r.negative_share is None else percent(min(1, r.negative_share))
@@ -154,9 +154,3 @@ class Report:
         if self.timings:
             facts.append(("build", ", ".join(f"{k} {v:.1f} s" for k, v in self.timings.items())))
         return Card("lbf-spark filter", facts, table if self.regions > 1 else [])
-
-    def __repr__(self) -> str:
-        return self.card().text()
-
-    def _repr_html_(self) -> str:
-        return self.card().html()

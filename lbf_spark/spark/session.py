@@ -7,13 +7,12 @@ import random
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark import inheritable_thread_target
-from pyspark.serializers import NoOpSerializer
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
@@ -37,6 +36,10 @@ def is_connect(spark: SparkSession) -> bool:
 
 def version(spark: SparkSession) -> tuple[int, ...]:
     return tuple(int(part) for part in re.findall(r"\d+", spark.version)[:2])
+
+
+def is_old_connect(spark: SparkSession) -> bool:
+    return is_connect(spark) and version(spark) < (4, 0)
 
 
 def active() -> SparkSession | None:
@@ -64,9 +67,21 @@ def analyzed(frame: DataFrame) -> Any:
 
 
 def frame_of(spark: SparkSession, plan: Any) -> DataFrame:
-    sql = jvm_of(spark).org.apache.spark.sql
-    dataset = sql.classic.Dataset if version(spark) >= (4, 0) else sql.Dataset
-    return DataFrame(dataset.ofRows(spark._jsparkSession, plan), spark)
+    """Of a Catalyst plan, or on Connect of a relation's protobuf."""
+    is_new = version(spark) >= (4, 0)
+    if not is_connect(spark):
+        sql = jvm_of(spark).org.apache.spark.sql
+        dataset = sql.classic.Dataset if is_new else sql.Dataset
+        return DataFrame(dataset.ofRows(spark._jsparkSession, plan), spark)
+    from pyspark.sql.connect.plan import LogicalPlan
+
+    class Given(LogicalPlan):
+        def plan(self, _: Any) -> Any:
+            return plan
+
+    kind = import_module("pyspark.sql.connect.dataframe").DataFrame
+    frame: DataFrame = (kind if is_new else kind.withPlan)(Given(None), spark)
+    return frame
 
 
 def column_of(spark: SparkSession, expression: Any) -> Column:
@@ -106,8 +121,6 @@ def fresh_copy(frame: DataFrame) -> DataFrame:
             pending[-1].unsetTagValue(hidden)
             pending += each(pending.pop().children())
         return frame_of(spark, renewed)
-    from pyspark.sql.connect.plan import LogicalPlan
-
     relation, shift = proto(frame), random.getrandbits(30) + 1 << 31
     # The server has one plan for a checkpoint, and so one id.
     kept = {
@@ -119,16 +132,7 @@ def fresh_copy(frame: DataFrame) -> DataFrame:
         has_id = "plan_id" in message.DESCRIPTOR.fields_by_name and message.HasField("plan_id")
         if has_id and message.plan_id not in kept:
             message.plan_id += shift
-
-    class Copy(LogicalPlan):
-        def plan(self, _: Any) -> Any:
-            return relation
-
-    kind: Any = type(frame)
-    copy: DataFrame = (
-        kind(Copy(None), spark) if version(spark) >= (4, 0) else kind.withPlan(Copy(None), spark)
-    )
-    return copy
+    return frame_of(spark, relation)
 
 
 def join_hint(frame: DataFrame) -> str:
@@ -219,15 +223,6 @@ def arrow_schema(schema: StructType) -> pa.Schema:
     takes_a_zone = "timezone" in inspect.signature(to_arrow_schema).parameters
     zone: dict[str, Any] = {"timezone": "UTC"} if takes_a_zone else {}
     return to_arrow_schema(schema, **zone)
-
-
-def collect_partitions(spark: SparkSession, rdd: Any, partitions: list[int]) -> list[bytes]:
-    """Some of a Java RDD of byte arrays, by socket: Py4J stalls 40 ms on each long answer."""
-    home = import_module("pyspark.util" if version(spark) >= (4, 0) else "pyspark.rdd")
-    served = jvm_of(spark).PythonRDD.runJob(spark._jsc.sc(), rdd, partitions)
-    stream = home._load_from_socket(served, NoOpSerializer())
-    with stream if hasattr(stream, "__enter__") else nullcontext(stream) as items:
-        return list(items)
 
 
 def explain(frame: DataFrame, mode: str) -> str:

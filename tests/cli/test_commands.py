@@ -52,6 +52,26 @@ def test_build_inspect_audit_and_join(spark, run, tables, tmp_path):
     assert "are not the 200" in run("audit @f.lbf --keys @probe --on k --secret file:@secret")[1]
 
 
+@pytest.mark.parametrize(("how", "side"), [("inner", "left"), ("left", "right"), ("full", None)])
+def test_the_join_job_uses_the_plugin_and_keeps_its_output_keys(run, tables, how, side):
+    sides = ["--build @build --on key --probe @probe --probe-on k", "--build @probe --on k "]
+    sides[1] += "--probe @build --probe-on key"
+    command = (
+        f"join {sides[how == 'left']} --how {how} --force --overwrite --output @out --fpr 1e-6"
+    )
+    ours, built = (json.loads(run(f"{command} --json {f}")[1]) for f in ("", "--backup fuse"))
+    assert (ours.keys(), ours["side"], ours["estimates"]) == (built.keys(), side, {})
+    for name in ("decision", "side", "engine", "rows"):
+        assert ours[name] == built[name]
+    if side:
+        assert (ours["filter"].keys(), ours["filter"]["keys"]) == (built["filter"].keys(), 200)
+        assert (ours["metrics"].keys(), ours["metrics"]["rows_kept"]) == (
+            built["metrics"].keys(),
+            200,
+        )
+    assert "lbf-spark plugin" in run(command)[1]
+
+
 def test_json_lines_tables_and_reader_options(spark, run, tmp_path):
     spark.range(50).write.saveAsTable("events")
     (tmp_path / "ids.jsonl").write_text("{id: 4}\n{id: 70}\n")

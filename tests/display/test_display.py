@@ -1,4 +1,5 @@
 import io
+import re
 import time
 from types import SimpleNamespace
 
@@ -7,6 +8,7 @@ from support import at_most, clustered_ints, words
 
 import lbf_spark as lbf
 from lbf_spark.display import progress
+from lbf_spark.display.explanation import Explanation
 
 
 def test_names_stay_text_in_html_and_in_a_terminal():
@@ -60,3 +62,31 @@ def test_metrics_tell_when_traffic_has_drifted(caplog):
     assert "Rebuild" in caplog.text
     assert "over twice the promise" in repr(drifted)
     assert "other traffic has only the worst case" in repr(drifted)
+
+
+def explained(*runs):
+    sides = {"source": "few", "source_keys": "a", "target": "many", "target_keys": "b", "note": ""}
+    return Explanation.of(
+        {"filters": [sides | run for run in runs], "joins": [], "remark": "", "warnings": []}
+    )
+
+
+def test_the_graph_shows_the_share_of_the_whole_table():
+    skipped = {"bytes_skipped": 900, "bytes_before_skipping": 1000}
+    first, second = {"tested": 100, "kept": 50}, {"tested": 50, "kept": 10, "source": "other"}
+    for runs, shares in [
+        ([first], ["50%"]),
+        ([skipped], ["10%"]),
+        ([first | skipped, second | skipped], ["1%", "5%"]),
+        ([{}], []),
+    ]:
+        assert sorted(re.findall(r">([\d.]+%)<", explained(*runs).drawing())) == shares
+
+
+def test_a_filter_s_sides_keep_their_released_names():
+    (placed,) = explained({}).filters
+    new = {"build": "few", "build_keys": "a", "probe": "many", "probe_keys": "b"}
+    both = new | {"source": "few", "source_keys": "a", "target": "many", "target_keys": "b"}
+    assert {name: getattr(placed, name) for name in both} == both
+    assert both.items() <= placed.to_dict().items()
+    assert not hasattr(placed, "sauce")

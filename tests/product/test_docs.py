@@ -1,5 +1,6 @@
 """Each page's code runs from top to bottom, and prints what the page says that it does."""
 
+import doctest
 import os
 import re
 import sys
@@ -7,14 +8,17 @@ from pathlib import Path
 
 import pyspark
 import pytest
-from support import ROOT, succeed
+from support import ROOT, SECRET, succeed
 
 import lbf_spark as lbf
 from lbf_spark.spark.compare.queries import statements
+from lbf_spark.spark.join.plan import JoinPlan
 
 BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = {"python", "sql", "sh"}
+PUBLIC = {name: getattr(lbf, name) for name in lbf.__all__} | {"JoinPlan": JoinPlan}
+PUBLIC |= {f"Filter.{name}": item for name, item in vars(lbf.Filter).items() if name[0] != "_"}
 
 
 def blocks(page):
@@ -79,6 +83,21 @@ def test_a_page_s_code_runs(spark, conf, page, capsys, monkeypatch):
                 spark.sql(statement).collect()
         elif language == "sh":
             in_a_shell(text, monkeypatch)
+
+
+@pytest.mark.classic
+@pytest.mark.usefixtures("readers_folder")
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_that_runs(spark, name, monkeypatch):
+    monkeypatch.setenv("LBF_SECRET", SECRET)
+    orders, items = spark.table("orders"), spark.table("items")
+    f = lbf.from_keys(orders.toPandas())
+    f.save("orders.lbf")
+    names = {"lbf": lbf, "spark": spark, "orders": orders, "items": items, "f": f}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    complaints = []
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example, out=complaints.append)
+    assert (failed, attempted > 0) == (0, True), "".join(complaints)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=named)

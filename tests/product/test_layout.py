@@ -5,12 +5,10 @@ import sys
 import pytest
 from support import ROOT, succeed
 
-import lbf_spark as lbf
-
 # Within each package, a part may import only from rows above its own. In `filter`, the files that
 # are not named here tie the folders together, and come last.
 LAYERS = {
-    "": ["errors", "secret jvm", "filter", "display", "spark audit", "api", "cli"],
+    "": ["errors version", "secret jvm", "filter", "display", "spark audit", "api", "cli"],
     "spark": ["session", "frames", "shipping", "building probe plugin", "parquet", "join compare"],
     "filter": ["arrays reader", "prf keys", "keyring backups exact", "options", "learning"],
 }
@@ -102,9 +100,3 @@ def test_heavy_packages_load_only_where_needed(code, absent):
         ).stdout
         == "False\n"
     )
-
-
-def test_each_public_name_has_an_example():
-    methods = [getattr(lbf.Filter, name) for name in vars(lbf.Filter) if not name.startswith("_")]
-    for item in [getattr(lbf, name) for name in lbf.__all__] + methods:
-        assert ">>>" in item.__doc__, item

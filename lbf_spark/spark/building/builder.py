@@ -30,7 +30,7 @@ from lbf_spark.spark.building.sampling import KeySample, Size, Traffic
 from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
 from lbf_spark.spark.frames.stability import Level, assess
-from lbf_spark.spark.frames.statistics import SideStats
+from lbf_spark.spark.frames.statistics import Outline
 
 COUNTING_SAMPLE_ROWS = 20_000  # Counts the distinct keys to about 1%.
 
@@ -164,10 +164,8 @@ def build(
             "lacks; build from its localCheckpoint(), and join that.",
             stability.cause,
         )
-    can_keep = not session.is_connect(frame.sparkSession) or session.version(
-        frame.sparkSession
-    ) >= (4, 0)
-    if can_keep and (stability.level >= Level.LIVE or not SideStats.of(frame).is_scan):
+    can_keep = not session.is_old_connect(frame.sparkSession)
+    if can_keep and (stability.level >= Level.LIVE or not Outline(frame).is_scan):
         with progress.step("read"):  # It is read three times, and may be costly or change.
             key_rows = key_rows.localCheckpoint()
     side = BuildSide(key_rows, Routing(fields))

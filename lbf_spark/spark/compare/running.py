@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import platform
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,7 @@ from lbf_spark.spark import session
 from lbf_spark.spark.compare.digest import Digest
 from lbf_spark.spark.compare.queries import Named, NotAQuery, Query, named
 from lbf_spark.spark.plugin import explaining, loading
+from lbf_spark.version import __version__
 
 _ENABLED = "spark.lbf.enabled"
 _VECTORED_READS = "parquet.hadoop.vectored.io.enabled"
@@ -45,7 +47,12 @@ def compare(
                 cause = f"With the plugin {'on' if trial.is_on else 'off'}: {session.gist(error)}."
                 results.append(Compared(query.name, query.text, "failed", cause))
             bar.update(len(results) * steps - bar.n)
-    return Comparison(results)
+    versions = {
+        "lbf-spark": __version__,
+        "Spark": spark.version,
+        "Python": platform.python_version(),
+    }
+    return Comparison(results, time.strftime("%Y-%m-%d %H:%M %Z"), versions)
 
 
 @contextmanager
@@ -79,11 +86,8 @@ class _Trial:
             for is_on in (False, True) if number % 2 == 0 else (True, False):
                 runs[is_on].append(self._timed(is_on))
                 self._advance()
-        off, on, explanation = (
-            Runs(runs[False]),
-            Runs(runs[True]),
-            explaining.explain(self._frame(True)),
-        )
+        off, on = Runs(runs[False]), Runs(runs[True])
+        explanation = explaining.explain(self._frame(True))
         return Compared(self._query.name, self._query.text, result, "", rows, off, on, explanation)
 
     def _warm_up(self) -> tuple[str, int]:

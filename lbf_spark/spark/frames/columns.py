@@ -41,8 +41,6 @@ class Typed:
     name: str
     column: Column
     type: str
-    # A scan's own column, at most widened: a predicate on it can't fail or change meaning.
-    is_scanned: bool = False
     failed: Column | None = None  # True where evaluating it raised, and `column` is NULL instead
 
     def key_field(self) -> Field:
@@ -58,7 +56,7 @@ class Typed:
 
 def tried(spark: SparkSession, key: Typed) -> Typed:
     """Spark may move a filter below the step that removes the rows on which its key fails."""
-    if session.is_connect(spark) or key.is_scanned:
+    if session.is_connect(spark):
         return key
     attempt = session.jvm_of(spark).org.apache.spark.sql.catalyst.expressions.TryEval
     value, is_null = (
@@ -131,7 +129,7 @@ def key_type(spark_type: str) -> str:
     return decimal_type(*shape) if shape else spark_type
 
 
-def _exact_shape(spark_type: str) -> tuple[int, int] | None:
+def exact_shape(spark_type: str) -> tuple[int, int] | None:
     return (
         (INTEGER_DIGITS[spark_type], 0)
         if spark_type in INTEGER_DIGITS
@@ -141,7 +139,7 @@ def _exact_shape(spark_type: str) -> tuple[int, int] | None:
 
 def key_wire(source: Typed, field: Field) -> Column:
     """The column as the filter's key type. A value that the type can't hold becomes NULL."""
-    given, wanted = _exact_shape(source.type), _exact_shape(field.type)
+    given, wanted = exact_shape(source.type), exact_shape(field.type)
     column, given_type = source.column, key_type(source.type)
     if given and wanted and given_type != field.type:
         whole_digits = max(given[0] - given[1], wanted[0] - wanted[1])

@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from lbf_spark.jvm import pure_functions
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import python_rows
+from lbf_spark.spark.frames.statistics import file_format
 
 
 class Level(IntEnum):
@@ -100,7 +101,7 @@ def impurity(expression: Any) -> str:
 def _of_source(spark: SparkSession, node: Any, name: str) -> Stability:
     if name == "LogicalRDD" and (node.rdd().isCheckpointed() or python_rows.is_list(spark, node)):
         return Stability(Level.FIXED)
-    if not is_files(node):
+    if file_format(node) not in _FILE_FORMATS:
         return _LIVE
     files = node.relation()
     if any(files.options().contains(spelt) for skip in _SKIPS for spelt in (skip, skip.lower())):
@@ -108,14 +109,6 @@ def _of_source(spark: SparkSession, node: Any, name: str) -> Stability:
     if files.location().getClass().getSimpleName() != "InMemoryFileIndex":
         return _LIVE  # A catalog is asked for its partitions at each scan.
     return Stability(Level.FILES if node.catalogTable().isEmpty() else Level.PER_QUERY, "files")
-
-
-def is_files(leaf: Any) -> bool:
-    return bool(
-        leaf.nodeName() == "LogicalRelation"
-        and leaf.relation().getClass().getSimpleName() == "HadoopFsRelation"
-        and leaf.relation().toString().lower() in _FILE_FORMATS
-    )
 
 
 # Spark Connect: the plan's protobuf. A table's name or SQL text could stand for any query.

@@ -1,31 +1,25 @@
-"""What Spark's own plans say about a join. All of it is advice: none of it bears on safety."""
+"""How large a join's sides are, and how Spark will run it. Connect shows only the written plan."""
 
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from lbf_spark.spark import session
 
-_UNITS = {"B": 0, "KiB": 1, "MiB": 2, "GiB": 3, "TiB": 4, "PiB": 5, "EiB": 6}
-_STATISTICS = re.compile(r"Statistics\(sizeInBytes=([\d.E+]+) (\w+)(?:, rowCount=([\d.E+]+))?")
 _UNKNOWN_BYTES = 2.0**55  # Spark's stand-in for no statistics is 8 EiB, scaled by projections.
-_LEAF = re.compile(r"\w*Relation\w*|Range|LogicalRDD|ExternalRDD")
-_STREAMS_ROWS = re.compile(r"Project|Filter|Union|Generate|Sample")
 _FIXED_WIDTHS = {"boolean": 1, "tinyint": 1, "smallint": 2, "int": 4, "float": 4, "date": 4}
-_COLUMNAR_COMPRESSION = 4
-
-
-def _step(line: str) -> str:
-    match = re.match(r"[ :|+-]*(?:\*\(\d+\) )?(\w*)", line)
-    return match[1] if match else ""
-
-
-def _bytes(line: str) -> float:
-    match = _STATISTICS.search(line)
-    return float(match[1]) * 1024.0 ** _UNITS[match[2]] if match else float("inf")
+COLUMNAR_COMPRESSION = 4
+# Catalyst's names, and then Connect's
+_DROPS_ROWS = {"Filter", "Sample", "filter", "sample"}
+_STREAMS_ROWS = _DROPS_ROWS | {"Project", "Union", "Generate", "project", "drop", "to_df", "hint"}
+_STREAMS_ROWS |= {"with_columns", "with_columns_renamed", "subquery_alias"}
+_CONNECT_SOURCES = re.compile(r"read|range|\w*(local|remote)_relation")
+_COUNTED_FROM_METADATA = {"parquet", "orc", "delta", "iceberg"}
 
 
 def row_width(frame: DataFrame) -> int:
@@ -37,45 +31,52 @@ def row_width(frame: DataFrame) -> int:
     )
 
 
+class Outline:
+    """A frame's sources, and the steps above them."""
+
+    def __init__(self, frame: DataFrame) -> None:
+        if session.is_connect(frame.sparkSession):
+            inside = session.messages(session.proto(frame))
+            nodes = [
+                (m.WhichOneof("rel_type"), m) for m in inside if m.DESCRIPTOR.name == "Relation"
+            ]
+            self.sources = [node for kind, node in nodes if _CONNECT_SOURCES.fullmatch(kind)]
+            self.steps = {kind for kind, _ in nodes if not _CONNECT_SOURCES.fullmatch(kind)}
+            return
+        # Of a copy, since a DataFrame keeps the first plan that it is asked for.
+        self.plan = frame.alias("lbf")._jdf.queryExecution().optimizedPlan()
+        self.sources, self.steps, pending = [], set(), [self.plan]
+        while pending:
+            node = pending.pop()
+            pending += (children := session.each(node.children()))
+            self.steps.add(node.nodeName()) if children else self.sources.append(node)
+
+    @property
+    def is_scan(self) -> bool:
+        """Its first rows come without computing all of it."""
+        return self.steps <= _STREAMS_ROWS
+
+
 @dataclass(frozen=True)
 class SideStats:
-    bytes: float | None
     rows: float | None  # Before any filter, so an upper bound
     width: int
-    is_scan: bool  # Its first rows come without computing all of it.
-    is_filtered: bool
+    is_scan: bool = False
+    is_filtered: bool = False
 
     @classmethod
     def of(cls, frame: DataFrame) -> SideStats:
-        width = row_width(frame)
+        width, spark, rows = row_width(frame), frame.sparkSession, None
         if frame.isStreaming:
-            return cls(None, None, width, False, False)
-        logical = session.explain(frame, "cost").split("== Physical Plan ==")[0]
-        lines = [line for line in logical.splitlines() if _STATISTICS.search(line)]
-        leaves = [line for line in lines if _LEAF.fullmatch(_step(line))]
-        is_scan = all(line in leaves or _STREAMS_ROWS.fullmatch(_step(line)) for line in lines)
-        is_filtered = any(_step(line) in ("Filter", "Sample") for line in lines)
-        # Without column statistics Spark sizes a join as the product of its sides.
-        size = min(_bytes(lines[0]), sum(map(_bytes, leaves))) if leaves else float("inf")
-        if size >= _UNKNOWN_BYTES:
-            return cls(None, None, width, is_scan, is_filtered)
-        counts = [match[3] for line in leaves if (match := _STATISTICS.search(line))]
-        if is_scan and all(counts):
-            rows = sum(map(float, counts))
-        elif (
-            is_scan
-            and len(leaves) == 1
-            and "] parquet" in leaves[0]
-            and (density := _rows_per_byte(frame))
-        ):
-            rows = _bytes(leaves[0]) * density
-        else:
+            return cls(None, width)
+        outline = Outline(frame)
+        with suppress(Exception):  # The join itself will report a source that can't be read.
             rows = (
-                size
-                / width
-                * (_COLUMNAR_COMPRESSION if re.search(r"\] (parquet|orc)", logical) else 1)
+                _counted(spark, outline)
+                if session.is_connect(spark)
+                else _guessed(spark, outline, width)
             )
-        return cls(size, rows, width, is_scan, is_filtered)
+        return cls(rows, width, outline.is_scan, bool(outline.steps & _DROPS_ROWS))
 
     @property
     def volume(self) -> float | None:
@@ -83,39 +84,64 @@ class SideStats:
         return None if self.rows is None else self.rows * self.width
 
 
-def _rows_per_byte(frame: DataFrame) -> float | None:
+def _counted(spark: SparkSession, outline: Outline) -> float | None:
+    formats = {s.read.data_source.format.lower() for s in outline.sources} - {""}
+    if "sql" in outline.steps or formats - _COUNTED_FROM_METADATA:
+        return None
+    return sum(session.frame_of(spark, source).count() for source in outline.sources)
+
+
+def _guessed(spark: SparkSession, outline: Outline, width: int) -> float | None:
+    sizes = [float(source.stats().sizeInBytes()) for source in outline.sources]
+    # Without column statistics Spark sizes a join as the product of its sides.
+    size = min(float(outline.plan.stats().sizeInBytes()), sum(sizes))
+    if size >= _UNKNOWN_BYTES:
+        return None
+    counts = [source.stats().rowCount() for source in outline.sources]
+    if outline.is_scan and all(count.isDefined() for count in counts):
+        return float(sum(count.get() for count in counts))
+    formats = list(map(file_format, outline.sources))
+    if outline.is_scan and formats == ["parquet"]:
+        return sizes[0] and sizes[0] * _rows_per_byte(spark, outline.sources[0].relation())
+    return size / width * (COLUMNAR_COMPRESSION if {"parquet", "orc"} & {*formats} else 1)
+
+
+def file_format(leaf: Any) -> str:
+    """The short name of a Catalyst source's file format, or nothing."""
+    is_relation = leaf.nodeName() == "LogicalRelation"
+    is_files = is_relation and leaf.relation().getClass().getSimpleName() == "HadoopFsRelation"
+    return str(leaf.relation().toString()).lower() if is_files else ""
+
+
+def _rows_per_byte(spark: SparkSession, files: Any) -> float:
     """From one Parquet footer: sorted keys compress so well that file size alone misleads."""
-    spark = frame.sparkSession
-    if session.is_connect(spark):
-        return None
-    apache = session.jvm_of(spark).org.apache
+    jvm, names = session.jvm_of(spark), files.inputFiles()
+    path = jvm.org.apache.hadoop.fs.Path(jvm.java.net.URI(names[len(names) // 2]))
+    file = jvm.org.apache.parquet.hadoop.util.HadoopInputFile.fromPath(
+        path, session.hadoop_conf(spark)
+    )
+    reader = jvm.org.apache.parquet.hadoop.ParquetFileReader.open(file)
     try:
-        files = frame._jdf.inputFiles()
-        path = apache.hadoop.fs.Path(session.jvm_of(spark).java.net.URI(files[len(files) // 2]))
-        file = apache.parquet.hadoop.util.HadoopInputFile.fromPath(path, session.hadoop_conf(spark))
-        reader = apache.parquet.hadoop.ParquetFileReader.open(file)
-        try:
-            return float(reader.getRecordCount() / file.getLength())
-        finally:
-            reader.close()
-    except Exception:  # The join itself will report a file that can't be read.
-        return None
+        return float(reader.getRecordCount() / file.getLength())
+    finally:
+        reader.close()
 
 
 def shuffled_sides(joined: DataFrame) -> tuple[bool, ...] | None:
-    """Whether each side is shuffled for this join. None when Spark broadcasts one of them."""
-    lines = session.explain(joined, "simple").splitlines()
-    top = next(
-        (i for i, line in enumerate(lines) if re.search("Join$|Cartesian", _step(line))), None
-    )
-    if top is None:
-        return False, False
-    if _step(lines[top]).startswith("Broadcast"):
+    """Whether each side is shuffled for this join. None when classic Spark broadcasts one."""
+
+    def kind(node: Any) -> str:
+        return str(node.getClass().getSimpleName()).removesuffix("Exec")
+
+    def is_shuffle(node: Any) -> bool:
+        if kind(node) in ("Sort", "WholeStageCodegen", "InputAdapter"):
+            return is_shuffle(node.child())
+        return "Exchange" in kind(node)
+
+    node = joined.alias("lbf")._jdf.queryExecution().executedPlan()
+    node = node.executedPlan() if kind(node) == "AdaptiveSparkPlan" else node
+    while node.children().size() == 1:
+        node = node.children().head()
+    if kind(node).startswith("Broadcast"):
         return None
-    indent = len(lines[top]) - len(lines[top].lstrip(" :|+-"))
-    children = [
-        i for i in range(top + 1, len(lines)) if lines[i][indent : indent + 2] in (":-", "+-")
-    ]
-    if len(children) < 2:
-        return True, True
-    return tuple(_step(lines[i + (_step(lines[i]) == "Sort")]) == "Exchange" for i in children[:2])
+    return tuple(map(is_shuffle, session.each(node.children())))[:2] or (False, False)

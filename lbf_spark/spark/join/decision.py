@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
+import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 from lbf_spark.display.card import percent
 from lbf_spark.display.progress import Progress
 from lbf_spark.errors import CannotFilter, LbfError
 from lbf_spark.filter.learning.routing import Routing
-from lbf_spark.filter.options import Options
+from lbf_spark.filter.options import Options, from_text
 from lbf_spark.spark import session
 from lbf_spark.spark.building.builder import BuildSide
-from lbf_spark.spark.building.sampling import Size
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.frames.stability import Level, assess
-from lbf_spark.spark.frames.statistics import SideStats, shuffled_sides
-from lbf_spark.spark.join import costs, key_ranges
-from lbf_spark.spark.join.probe_sample import Heads, partition_heads
+from lbf_spark.spark.frames.statistics import COLUMNAR_COMPRESSION, SideStats, shuffled_sides
+from lbf_spark.spark.join import costs, probe_sample
 from lbf_spark.spark.join.request import Request
 from lbf_spark.spark.join.sides import SIDES, Roles
 
 _UNSAMPLED_MATCH = 0.3  # Assumed for a probe that can't be sampled and dwarfs the build side.
 _DWARFS = 4
+_BROADCAST_HINT = re.compile("(?i)broadcast|mapjoin")
 
 
 class NotWorthIt(LbfError):
@@ -40,7 +40,6 @@ class Candidate:
     is_fixed: bool  # Otherwise the query itself must check that the filter still fits.
     options: Options
     reason: str = "Filtering is safe, and force=True."
-    heads: Heads | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
 
@@ -51,10 +50,6 @@ class Planner:
         self.spark = request.spec.plain.sparkSession
         self.last: Candidate | None = None
         self._stats: dict[str, SideStats] = {}
-
-    @cached_property
-    def cores(self) -> int:
-        return session.cores(self.spark)
 
     def stats(self, side: str) -> SideStats:
         if side not in self._stats:
@@ -100,11 +95,7 @@ class Planner:
     def _consider(self, side: str) -> Candidate:
         request = self.request
         roles = request.spec.roles(side)
-        if (
-            session.is_connect(self.spark)
-            and session.version(self.spark) < (4, 0)
-            and not request.is_prefilter
-        ):
+        if session.is_old_connect(self.spark) and not request.is_prefilter:
             raise CannotFilter("Before Spark 4, Connect may resolve a filtered join otherwise.")
         if not request.force:
             self._check_plan(roles)
@@ -122,34 +113,48 @@ class Planner:
             )
         side_rows = BuildSide(roles.build_rows(), Routing(roles.fields))
         is_fixed = stability.level <= (Level.FILES if request.runs_at_once else Level.FIXED)
-        candidate = Candidate(roles, side_rows, is_fixed, request.options)
-        self.last = candidate
+        options = request.options
+        asks_for_a_model = options.features or options.max_bytes or options.regions != "auto"
+        if options.model == "auto" and not asks_for_a_model:  # One join doesn't repay training.
+            options = replace(options, regions=1)
+        self.last = Candidate(roles, side_rows, is_fixed, options)
         if not request.force:
-            self._weigh(candidate)
-        elif request.options.model == "auto" and not _asks_for_a_model(request.options):
-            candidate.options = replace(request.options, regions=1)
-        return candidate
+            self._weigh(self.last)
+        return self.last
 
     def _reads_ahead(self, roles: Roles) -> bool:
         if self.request.is_prefilter or assess(roles.probe).level == Level.FIXED:
             return False
-        return shuffled_sides(self.request.spec.plain) is None
+        return self._shuffled_sides() is None
+
+    def _shuffled_sides(self) -> tuple[bool, ...] | None:
+        """None for a broadcast. Connect and streams show no plan, so there it is guessed."""
+        spec = self.request.spec
+        if not (session.is_connect(self.spark) or spec.plain.isStreaming):
+            return shuffled_sides(spec.plain)
+        if any(_BROADCAST_HINT.match(session.join_hint(spec.frames[side])) for side in SIDES):
+            return None
+        threshold = str(self.spark.conf.get("spark.sql.autoBroadcastJoinThreshold"))
+        if threshold.startswith("-"):
+            return True, True
+        most = from_text("max_bytes", threshold) * COLUMNAR_COMPRESSION
+        volumes = (self.stats(side).volume for side in SIDES)
+        return None if any(v is not None and v <= most for v in volumes) else (True, True)
 
     def _check_plan(self, roles: Roles) -> None:
         probe, build = self.stats(roles.side), self.stats(_other(roles.side))
-        if roles.probe.isStreaming:
-            threshold = self.spark.conf.get("spark.sql.autoBroadcastJoinThreshold") or ""
-            if build.bytes is not None and build.bytes < 10 << 20 and not threshold.startswith("-"):
-                raise NotWorthIt("Spark is likely to broadcast the static side.")
-            return
-        shuffled = shuffled_sides(self.request.spec.plain)
+        shuffled = self._shuffled_sides()
         if shuffled is None:
             raise NotWorthIt("Spark will broadcast this join, so nothing is shuffled.")
+        if roles.probe.isStreaming:
+            return
         if not shuffled[SIDES.index(roles.side)]:
             raise NotWorthIt(
                 f"The {roles.side} side is not shuffled: it is bucketed or partitioned by the key."
             )
-        if probe.rows is not None and costs.too_small(probe.rows, probe.width, self.cores):
+        if probe.rows is not None and costs.too_small(
+            probe.rows, probe.width, session.cores(self.spark)
+        ):
             raise NotWorthIt(f"The {roles.side} side is too small to repay a filter.")
         if costs.too_narrow(self.request.costed_engine(roles.side), probe.width):
             raise NotWorthIt(
@@ -166,57 +171,30 @@ class Planner:
     def _weigh(self, candidate: Candidate) -> None:
         roles, request = candidate.roles, self.request
         probe = self.stats(roles.side)
-
-        def measure_build() -> Size:
-            if candidate.side.size.fits_driver:
-                candidate.side.sample()
-            return candidate.side.size
-
-        def sample_probe() -> Heads | None:
-            if not probe.is_scan:
-                return None
-            rows = columns.wire_frame(roles.probe, roles.probe_wires(), len(roles.fields))
-            return partition_heads(rows, roles.fields, probe.rows)
-
         with self.progress.step("estimate"):
-            size, heads = session.side_by_side(self.spark, measure_build, sample_probe)
-            keys = candidate.side.sample(heads.traffic if heads else None)
-        candidate.heads = heads
-        match = heads.match_share(keys, probe.is_filtered) if heads else _UNSAMPLED_MATCH
-        rows = probe.rows or max(1e7, _DWARFS * size.rows)
-        in_range = (
-            key_ranges.share_in_range(roles, keys, heads) if heads and candidate.is_fixed else 1.0
-        )
-        work = costs.Workload(rows, probe.width, match, in_range, keys.key_count, self.cores)
-        candidate.options = _tuned(request.options, work)
+            wires = columns.wire_frame(roles.probe, roles.probe_wires(), len(roles.fields))
+            head = probe_sample.head(wires, roles.fields) if probe.is_scan else None
+            keys, build_rows = candidate.side.sample(head), candidate.side.size.rows
+        match = probe_sample.match_share(head.rows, keys, probe) if head else _UNSAMPLED_MATCH
+        rows = probe.rows or max(1e7, _DWARFS * build_rows)
+        key_bits = 1.075 * -math.log2(request.options.target_fpr)  # Of a fuse filter
         candidate.estimates = {
             "probe_rows": probe.rows and round(probe.rows),
             "build_keys": keys.key_count,
-            "match_share": match if heads else None,
-            "filter_bytes": work.filter_bytes(candidate.options.target_fpr),
-            "shuffle_bytes_saved": probe.rows and round(work.dropped_rows * probe.width),
+            "match_share": match if head else None,
+            "filter_bytes": round(keys.key_count * key_bits / 8),
+            "shuffle_bytes_saved": probe.rows and round(rows * (1 - match) * probe.width),
         }
         if match >= costs.MOST_MATCH:
             raise NotWorthIt(f"Most rows match (about {percent(match)} of the {roles.side} side).")
-        check_cost = 0 if candidate.is_fixed else size.rows * costs.probe_cost(request.engine, 16)
-        if not work.repays(request.costed_engine(roles.side), request.stored is None, check_cost):
+        work = keys.key_count * (0.1 if request.stored else 1)
+        work += 0 if candidate.is_fixed else build_rows * costs.probe_cost(request.engine, 16)
+        if not costs.repays(request.costed_engine(roles.side), rows, probe.width, match, work):
             raise NotWorthIt(f"On the {request.engine} engine a filter costs more than it saves.")
         candidate.reason = f"The {roles.side} side is shuffled and is much the larger."
-        if heads:
+        if head:
             candidate.reason = f"About {percent(match)} of the {roles.side} side's rows match."
 
 
 def _other(side: str) -> str:
     return SIDES[1 - SIDES.index(side)]
-
-
-def _asks_for_a_model(options: Options) -> bool:
-    return bool(options.features or options.max_bytes or options.regions != "auto")
-
-
-def _tuned(options: Options, work: costs.Workload) -> Options:
-    """Fill in what the user left open."""
-    if options.fpr is None and options.max_bytes is None:
-        options = replace(options, fpr=min(work.best_fpr(), options.cap))
-    learns = _asks_for_a_model(options) or work.model_repays(options.target_fpr)
-    return replace(options, regions=1) if options.model == "auto" and not learns else options

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lbf_spark.errors import CannotFilter
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
 from lbf_spark.spark.frames.columns import Typed
-from lbf_spark.spark.frames.stability import impurity, is_files
+from lbf_spark.spark.frames.stability import impurity
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,7 @@ class _CatalystSide:
 
     def __init__(self, frame: DataFrame, joined_plan: Any) -> None:
         self.spark = frame.sparkSession
-        self.plan = session.analyzed(frame)
-        self.original = self.plan.output()
+        self.original = session.analyzed(frame).output()
         self.joined = joined_plan
 
     def owns(self, operand: Any) -> bool:
@@ -102,32 +102,7 @@ class _CatalystSide:
         expression, text = self._rebound(operand)
         name, kind = operand.references().head().name(), operand.dataType().simpleString()
         column = session.column_of(self.spark, expression)
-        return columns.tried(
-            self.spark, Typed(name, column, kind, self._is_scanned(expression))
-        ), text
-
-    def _is_scanned(self, expression: Any) -> bool:
-        """A database orders by its own rules, and Spark unwraps other casts from a predicate."""
-        if expression.nodeName() == "Cast":
-            wide, narrow = (
-                columns.INTEGER_DIGITS.get(each.dataType().simpleString(), 0)
-                for each in (expression, expression.child())
-            )
-            return 0 < narrow <= wide and self._is_scanned(expression.child())
-        node = self.plan
-        while True:
-            if expression.nodeName() == "Alias":
-                expression = expression.child()
-            elif expression.nodeName() != "AttributeReference":
-                return False
-            elif node.nodeName() == "Project":
-                named = session.each(node.projectList())
-                expression = next(e for e in named if e.exprId().equals(expression.exprId()))
-                node = node.child()
-            elif node.nodeName() in ("Filter", "SubqueryAlias", "View", "ResolvedHint"):
-                node = node.child()
-            else:
-                return is_files(node) or node.nodeName() in ("Range", "LocalRelation")
+        return columns.tried(self.spark, Typed(name, column, kind)), text
 
     def _rebound(self, node: Any) -> tuple[Any, str]:
         name = node.nodeName()
@@ -182,30 +157,49 @@ def _typed_in(frame: DataFrame, operand: Column) -> Typed | None:
 def _coerced(
     left: DataFrame, right: DataFrame, pair: tuple[Typed, Typed], null_safe: bool
 ) -> Iterator[Equality]:
-    """Have the analyser compare two columns of these types, and copy what it wraps them in."""
+    """Two columns, converted as the analyser converts them to compare them."""
     if pair[0].type == pair[1].type:
         yield Equality(pair, null_safe)
         return
-    both = left.select(pair[0].column.alias("l")).crossJoin(right.select(pair[1].column.alias("r")))
-    text = session.explain(both.select((F.col("l") == F.col("r")).alias("same")), "extended")
-    match = re.search(r"^Project \[\((.+) = (.+)\) AS same#\d+\]$", text, re.MULTILINE)
-    first, second = (match and _rewrapped(match[i + 1], pair[i]) for i in range(2))
-    if first and second:
+    if all(key.type.startswith("char(") for key in pair):
+        width = max(int(key.type[5:-1]) for key in pair)
+        first, second = (Typed(key.name, F.rpad(key.column, width, " "), "string") for key in pair)
         yield Equality((first, second), null_safe)
+    elif common := _compared_type(left, right, pair):
+        with suppress(CannotFilter):
+            yield Equality((_converted(pair[0], common), _converted(pair[1], common)), null_safe)
+    elif all(map(columns.exact_shape, (key.type for key in pair))):
+        yield Equality(pair, null_safe)  # `key_wire` converts these exactly, or refuses.
 
 
-def _rewrapped(text: str, operand: Typed) -> Typed | None:
-    if re.fullmatch(r"[lr]#\d+L?", text):
-        return operand
-    cast = re.fullmatch(r"cast\((.+) as ([a-z_]+(?:\(\d+,\d+\))?)\)", text)
-    if cast and (inner := _rewrapped(cast[1], operand)):
-        if (inner.type, cast[2]) == ("float", "double"):
-            return inner
-        if not hasattr(type(inner.column), "try_cast"):  # Before Spark 4
-            return None
-        value = inner.column.try_cast(cast[2])
-        return Typed(inner.name, value, cast[2], failed=value.isNull() & operand.column.isNotNull())
-    pad = re.fullmatch(r"rpad\((.+), (\d+),  \)", text)
-    if pad and (inner := _rewrapped(pad[1], operand)):
-        return Typed(inner.name, F.rpad(inner.column, int(pad[2]), " "), "string")
-    return None
+def _compared_type(left: DataFrame, right: DataFrame, pair: tuple[Typed, Typed]) -> str:
+    """The type for which the analyser finds explicit casts to be the same plan as its own."""
+    both = left.select(pair[0].column.alias("l")).crossJoin(right.select(pair[1].column.alias("r")))
+    types = [field.dataType.simpleString() for field in both.schema]
+
+    def compared_as(kind: str | None) -> DataFrame:
+        first, second = (
+            F.col(name) if kind in (own, None) else F.col(name).cast(str(kind))
+            for name, own in zip("lr", types, strict=True)
+        )
+        return both.select((first == second).alias("same"))
+
+    for kind in dict.fromkeys([*types, "bigint", "double"]):
+        with suppress(AnalysisException):
+            if compared_as(kind).sameSemantics(compared_as(None)):
+                return kind
+    return ""
+
+
+def _converted(key: Typed, kind: str) -> Typed:
+    is_char = key.type.startswith("char(")
+    if (
+        key.type == kind
+        or (key.type, kind) == ("float", "double")
+        or (is_char and kind == "string")
+    ):
+        return key
+    if not hasattr(type(key.column), "try_cast"):
+        raise CannotFilter(f"Before Spark 4, Connect can't compare {key.type} as {kind}: cast it.")
+    value = key.column.try_cast(kind)
+    return Typed(key.name, value, kind, failed=value.isNull() & key.column.isNotNull())

@@ -12,7 +12,6 @@ from lbf_spark.errors import CannotFilter, LbfError, log
 from lbf_spark.spark.building import builder
 from lbf_spark.spark.building.builder import BuildSide
 from lbf_spark.spark.frames import columns, snapshot
-from lbf_spark.spark.join import key_ranges
 from lbf_spark.spark.join.decision import Candidate
 from lbf_spark.spark.join.request import Request
 from lbf_spark.spark.parquet import listing, reading
@@ -26,7 +25,6 @@ class Pruning:
     def __init__(self, request: Request, candidate: Candidate, progress: Progress, count: bool):
         self._request, self._candidate, self._progress = request, candidate, progress
         self.notes: list[str] = []
-        self.spans: dict[int, list[key_ranges.Span]] = {}
         stored_features = request.stored and request.stored.structure.routing.features
         if (stored_features or candidate.options.features) and not candidate.is_fixed:
             # Read once, so that the keys that are filed are the keys that are fingerprinted.
@@ -55,21 +53,11 @@ class Pruning:
         return read
 
     def _filtered(self, wires: list[Column]) -> DataFrame:
-        candidate, roles, probe = (
-            self._candidate,
-            self._candidate.roles,
-            self._candidate.roles.probe,
-        )
-        # Pushed below a watermark, a predicate would change which rows count as late.
-        if candidate.is_fixed and not probe.isStreaming:
-            with self._progress.step("ranges"):
-                self.spans = key_ranges.key_spans(roles, candidate.side, candidate.heads)
-            if self.spans:
-                probe = probe.where(key_ranges.predicate(roles, self.spans))
+        roles = self._candidate.roles
         checks = self.deployment.probe_checks(roles.probe, wires)
-        if not candidate.is_fixed:
+        if not self._candidate.is_fixed:
             checks.append(self._if_covered())
-        return keep_where(probe, roles.or_null(self.engine.test(wires)), checks)
+        return keep_where(roles.probe, roles.or_null(self.engine.test(wires)), checks)
 
     def _if_covered(self) -> DataFrame:
         """One row if the filter holds the build side as the query itself reads it."""

@@ -10,16 +10,17 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from lbf_spark.display.card import Card, percent, size_text
+from lbf_spark.display.card import Card, Shown, percent, size_text
 from lbf_spark.display.metrics import Metrics
 from lbf_spark.display.report import Report
 from lbf_spark.errors import CannotFilter, LbfError, log
 from lbf_spark.spark import session
 from lbf_spark.spark.frames.statistics import row_width
+from lbf_spark.spark.join.by_plugin import PluginJoin
 from lbf_spark.spark.join.decision import Candidate, NotWorthIt, Planner
 from lbf_spark.spark.join.filtering import Pruning
 from lbf_spark.spark.join.request import Request
-from lbf_spark.spark.plugin import explaining, loading
+from lbf_spark.spark.plugin import loading
 
 
 @contextmanager
@@ -38,18 +39,18 @@ def _log_refusal(reason: object, is_unsafe: bool) -> None:
     log.log(logging.WARNING if is_unsafe else logging.INFO, "Running the plain join. %s", reason)
 
 
-class JoinPlan:
+class JoinPlan(Shown):
     """A join through a filter built beforehand. `decision` is "filter" or "plain"; see `reason`.
 
     Example:
-        >>> plan = lbf.plan_join(lineitem, orders, "order_id")
-        >>> plan.decision, plan.side, plan.reason, plan.estimates
-        >>> plan.run().write.parquet("out")
-        >>> plan.metrics
+        >>> plan = lbf.plan_join(items, orders, "order_id", force=True)
+        >>> plan.side, plan.run().count(), plan.report.keys
+        ('left', 1000, 1000)
     """
 
     def __init__(self, request: Request, count: bool) -> None:
         self._request, self._count = request, count
+        self._engine = request.engine
         self._progress = session.progress(request.spec.plain.sparkSession)
         self._planner = Planner(request, self._progress)
         self._candidate: Candidate | None = None
@@ -76,9 +77,7 @@ class JoinPlan:
 
     @property
     def engine(self) -> str | None:
-        if self._pruning:
-            return str(self._pruning.engine.name)
-        return self._request.engine if self._candidate else None
+        return (self._pruning.engine.name if self._pruning else self._engine) if self.side else None
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -132,8 +131,6 @@ class JoinPlan:
             facts.append(("engine", self.engine))
         report, metrics = self.report, self.metrics
         facts += report.facts() if report else self._estimate_facts()
-        if self._pruning and (spans := sum(map(len, self._pruning.spans.values()))):
-            facts.append(("key ranges", f"{spans} offered to the scan"))
         return Card("lbf-spark join plan", facts + (metrics.facts() if metrics else []))
 
     def _estimate_facts(self) -> Iterator[tuple[str, str]]:
@@ -142,26 +139,23 @@ class JoinPlan:
                 show = size_text if "bytes" in name else percent if "share" in name else None
                 yield name.replace("_", " "), f"about {show(value) if show else f'{value:,}'}"
 
-    def __repr__(self) -> str:
-        return self._card().text()
 
-    def _repr_html_(self) -> str:
-        return self._card().html()
+def planned(request: Request, count: bool) -> JoinPlan | PluginJoin:
+    """Whatever the plugin can do goes to the plugin."""
+    if request.suits_plugin:
+        if not (obstacle := loading.obstacle(request.spec.plain.sparkSession)):
+            return PluginJoin(request)
+        log.info("Building the filter beforehand. %s", obstacle)
+    return JoinPlan(request, count)
 
 
 def join(request: Request) -> DataFrame:
-    plain = request.spec.plain
-    if not request.suits_plugin or plain.isStreaming:
-        return JoinPlan(request, count=False).run()
-    if obstacle := loading.obstacle(plain.sparkSession):
-        log.info("Building the filter beforehand. %s", obstacle)
-        return JoinPlan(request, count=False).run()
-    joined = loading.requested(plain, request.force, request.prune)
+    plan = planned(request, count=False)
     with suppress(Exception):  # A query that can't be planned fails at its action, as it would.
-        for seen in explaining.explain(joined).joins[-1:]:
+        for seen in plan.explanation.joins[-1:] if isinstance(plan, PluginJoin) else ():
             if seen.reason:
                 _log_refusal(seen.reason, seen.is_unsafe)
-    return joined
+    return plan.run()
 
 
 def prefilter(request: Request) -> DataFrame:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from lbf_spark.filter.options import Options, check_choice, from_text
@@ -16,7 +17,6 @@ from lbf_spark.spark.probe.deployment import Deployment
 from lbf_spark.spark.shipping.secrets import read_secret
 
 _DEFAULTS = {"prune": "auto", "force": False, "engine": "auto"}
-_BUILT_ONLY = {"max_bytes", "model", "regions", "backup", "features", "growth"}
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,7 @@ class Request:
     prune: str
     force: bool
     wanted_engine: str
-    engine: str  # The one at hand
     stored: Deployment | None
-    suits_plugin: bool  # It asks for nothing that only a built filter has.
     is_prefilter: bool = False
     runs_at_once: bool = False  # In a job, where nothing can refresh a list of files
     left_path: str | None = None  # In a job, where the left side is just these Parquet files
@@ -43,15 +41,25 @@ class Request:
         chosen |= {name: arguments[name] for name in _DEFAULTS if arguments.get(name) is not None}
         prune, force, wanted = chosen.values()
         check_choice("prune", prune, ["auto", *SIDES])
+        check_choice("engine", wanted, engines.ENGINES)
         options = Options.of({k: v for k, v in arguments.items() if k not in _DEFAULTS}, conf)
         secret = (
             stored.secret if stored and not options.secret else read_secret(spark, options.secret)
         )
-        needs_python = bool(stored and stored.structure.routing.model.drift)
-        engine = engines.choose(spark, wanted, needs_python).name
-        given = {k for k, v in arguments.items() if v is not None or k == "model"} - {*_DEFAULTS}
-        suits_plugin = not (stored or given or _BUILT_ONLY & {*conf} or wanted == "pandas")
-        return cls(spec, options, secret, prune, bool(force), wanted, engine, stored, suits_plugin)
+        return cls(spec, options, secret, prune, bool(force), wanted, stored)
+
+    @cached_property
+    def engine(self) -> str:
+        """The one at hand."""
+        needs_python = bool(self.stored and self.stored.structure.routing.model.drift)
+        return engines.choose(self.spec.plain.sparkSession, self.wanted_engine, needs_python).name
+
+    @property
+    def suits_plugin(self) -> bool:
+        """It asks for nothing that only a built filter has. The plugin drops no row of a stream."""
+        rest = replace(self.options, fpr=None, worst_case_fpr=None, secret=None)
+        needs_python = self.stored or self.wanted_engine == "pandas" or self.spec.plain.isStreaming
+        return not needs_python and rest in (Options(), Options(regions=1))
 
     def reads_files(self, side: str) -> bool:
         """Whether Python workers read this side themselves, as `read_parquet` does."""

@@ -14,9 +14,7 @@ from lbf_spark.secret import KEYGEN_HINT, Secret, SecretSource, resolve
 from lbf_spark.spark.session import hadoop_conf, is_connect, jvm_of, scala_sequence
 
 
-def read_secret(spark: SparkSession | None, source: SecretSource | None) -> Secret:
-    if spark is None:
-        return resolve(source)
+def read_secret(spark: SparkSession, source: SecretSource | None) -> Secret:
     return resolve(source, {"conf": partial(_conf, spark), "hadoop": partial(_hadoop, spark)})
 
 

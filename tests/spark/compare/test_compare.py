@@ -3,6 +3,7 @@ import os
 import signal
 import threading
 import time
+from html import unescape
 from html.parser import HTMLParser
 
 import pytest
@@ -10,7 +11,7 @@ from pyspark.sql import functions as F
 from support import MODE, job_count, saved
 
 import lbf_spark as lbf
-from lbf_spark.display.comparison import Compared, Run, Runs
+from lbf_spark.display.comparison import Compared, Comparison, Run, Runs
 from lbf_spark.spark import session
 from lbf_spark.spark.compare import running
 from lbf_spark.spark.compare.digest import Digest
@@ -47,8 +48,11 @@ def test_it_reports_each_query_and_restores_the_session(spark):
     ]
     join = comparison.queries[0]
     assert (join.rows, join.filters, join.explanation.filters[0].kept) == (100, 1, 100)
-    if MODE != "connect":
+    if MODE == "connect":
+        assert join.on.each[0].bytes_shuffled is None
+    else:
         assert join.on.each[0].bytes_shuffled < join.off.each[0].bytes_shuffled / 5
+    assert comparison.to_dict()["versions"]["Spark"] == spark.version
     assert "plugin off: " in repr(comparison)
     assert "no luck" in comparison._repr_html_()
     assert (spark.conf.get(ENABLED, None), spark.table("precious").count()) == (None, 3)
@@ -153,6 +157,32 @@ def test_a_comment_that_never_ends_is_refused(spark):
 def test_a_difference_within_noise_is_a_tie(off, on, verdict):
     runs = (Runs([Run(seconds, 0, 0) for seconds in each]) for each in (off, on))
     assert Compared("q", "", "equal", "", 1, *runs).verdict == verdict
+
+
+def test_the_report_gives_speeds_totals_and_every_fault():
+    def timed(name, off, on):
+        runs = (Runs([Run(seconds, 10**6 * seconds, None)] * 2) for seconds in (off, on))
+        return Compared(name, "", "equal", "", 1, *runs)
+
+    faults = [Compared(result, "", result, "why") for result in ("failed", "refused", "refused")]
+    report = Comparison([timed("a", 10, 4), timed("b", 10, 16), *faults], "2030-01-02", {"S": "9"})
+    assert report.summary() == (
+        "1.2 times faster (geometric mean): 1 faster, 0 tie, 1 slower. "
+        "2 of 5 statements gave equal results, 1 failed, 2 refused."
+    )
+    parts = [
+        "2.5 times faster",
+        "1.6 times slower",
+        "20.0 s -> 20.0 s",
+        "20.0 MB",
+        "2030-01-02",
+        "S 9",
+    ]
+    for shown in (repr(report), unescape(report.to_html()), unescape(report._repr_html_())):
+        assert [part for part in parts if part not in shown] == []
+    totals = {"seconds": 20, "bytes_read": 20 * 10**6, "bytes_shuffled": None}
+    assert report.to_dict()["totals"] == {"off": totals, "on": totals}
+    assert "0 of 3 would be filtered, 1 failed, 2 refused." in Comparison(faults).summary()
 
 
 def test_statements_end_only_outside_quotes_and_comments():

@@ -4,9 +4,10 @@ import re
 
 import pytest
 from pyspark.sql import functions as F
-from support import MODE, assert_filtered, checked_join, physical_plan
+from support import MODE, REFERENCE, assert_filtered, at_most, checked_join, physical_plan
 
 import lbf_spark as lbf
+from lbf_spark.spark import session
 
 ROWS = 20_000_000  # Never read in full: a plan only samples.
 WIDE = [f"concat('text', id + {i}) AS text{i}" for i in range(8)]
@@ -63,17 +64,16 @@ def test_it_steps_aside(spark, conf):
         in lbf.plan_join(wide(spark, "pmod(hash(id), 999)"), keys(spark, 990), "k").reason
     )
     assert "too narrow" in lbf.plan_join(keys(spark, 10**9), few, "k", engine="pandas").reason
-    assert (
-        "not shuffled"
-        in lbf.plan_join(wide(spark).repartition("k").groupBy("k").count(), few, "k").reason
-    )
     conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
     plan = lbf.plan_join(wide(spark), few, "k")
     assert "broadcast" in plan.reason
     assert "lbf_probe" not in physical_plan(plan.run())
 
 
-def test_it_leaves_a_bucketed_table_alone(spark):
+@pytest.mark.classic
+def test_it_leaves_a_side_that_is_not_shuffled_alone(spark):
+    grouped = wide(spark).repartition("k").groupBy("k").count()
+    assert "not shuffled" in lbf.plan_join(grouped, keys(spark, 0, 10**6, 20), "k").reason
     keys(spark, 1000).write.bucketBy(2, "k").saveAsTable("bucketed")
     assert (
         "bucketed"
@@ -106,18 +106,11 @@ def test_planning_does_not_scan_the_probe(spark):
     )
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_key_ranges_skip_row_groups(spark, stored, request, is_large):
-    if is_large:
-        request.getfixturevalue("distributed")
+@pytest.mark.classic
+def test_a_join_with_a_rate_skips_row_groups(spark, stored):
     build = keys(spark, 3000, 5000).union(keys(spark, 31_000, 33_000))
-    joined = checked_join(stored, build, "k", prune="left").run()
+    joined = lbf.join(stored, build, "k", prune="left", force=True, fpr=0.001)
     assert records_read(spark, joined.count) < 20_000
-
-
-def test_key_ranges_prune_partitions(spark, stored):
-    plan = checked_join(stored, spark.sql("SELECT 2L AS part"), "part", prune="left")
-    assert records_read(spark, plan.run().count) < 10_010
 
 
 @pytest.mark.short
@@ -158,8 +151,34 @@ def test_text_keys_are_never_sql(spark):
     assert_filtered(checked_join(probe, probe.where("length(k) = 7"), "k", prune="left"), 100)
 
 
-def test_the_pandas_engine_filters_where_key_ranges_spare_it_most_rows(spark):
-    probe = wide(spark).drop("text0", "text1")
-    scattered, together = keys(spark, 0, ROWS, 100), keys(spark, ROWS // 100)
-    plans = [lbf.plan_join(probe, build, "k", engine="pandas") for build in (scattered, together)]
-    assert [plan.decision for plan in plans] == ["plain", "filter"]
+@pytest.mark.short
+@pytest.mark.parametrize(
+    ("options", "by_plugin"),
+    [
+        ({"fpr": 0.001, "worst_case_fpr": 0.01, "secret": REFERENCE}, True),
+        ({"model": "auto", "regions": 1, "engine": "jvm"}, True),
+        ({"model": None}, False),
+        ({"max_bytes": 9000}, False),
+        ({"engine": "pandas"}, False),
+    ],
+    ids=str,
+)
+def test_whatever_the_plugin_can_do_goes_to_the_plugin(spark, options, by_plugin):
+    joined = lbf.join(keys(spark, 900), keys(spark, 0, 900, 9), "k", force=True, **options)
+    assert (len(joined.collect()), "lbf_probe" in physical_plan(joined)) == (100, True)
+    assert bool(lbf.explain(joined).filters) == by_plugin
+
+
+def test_the_plugin_meets_the_rate_that_join_is_given(spark):
+    probe, build = (spark.range(n).selectExpr("string(id) k") for n in (60_000, 3000))
+    passed = []
+    for fpr in (0.2, 1e-4):
+        joined = lbf.join(probe, build, "k", force=True, prune="left", fpr=fpr)
+        assert len(joined.collect()) == 3000
+        passed.append(lbf.explain(joined).filters[0].kept - 3000)
+    assert passed[1] <= at_most(1e-4, 57_000) * 57_000 < passed[0]
+
+
+@pytest.mark.short
+def test_it_learns_spark_s_parallelism(spark):
+    assert session.cores(spark) == 2

@@ -144,7 +144,9 @@ def test_files_that_the_query_checks_join_as_they_do_plainly(spark, tmp_path, ki
 
 
 @short
-@pytest.mark.parametrize("options", [{}, {"fpr": 1e-6}, {"engine": "pandas"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"fpr": 1e-6}, {"backup": "fuse", "fpr": 1e-6}, {"engine": "pandas"}], ids=str
+)
 def test_writes_between_the_call_and_the_action_show_as_in_the_plain_join(spark, tmp_path, options):
     name, probe = f"growing_{uuid.uuid4().hex}", spark.range(100).toDF("k")
     spark.range(10).write.saveAsTable(name)

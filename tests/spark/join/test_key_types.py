@@ -4,7 +4,7 @@ import random
 
 import pytest
 from pyspark.errors import AnalysisException
-from support import MODE, assert_filtered, checked_join, rows, steady
+from support import assert_filtered, checked_join, rows, rows_kept, steady
 
 import lbf_spark as lbf
 
@@ -98,7 +98,7 @@ def compare(spark, left, right, engine):
     probe, build = table(spark, left, range(ROWS), "p"), steady(table(spark, right, chosen, "b"))
     plan = checked_join(probe, build, "k", select=["p", "b"], prune="left", engine=engine)
     assert_filtered(plan, ROWS)
-    assert MODE == "connect" or plan.metrics.rows_kept >= len(chosen)
+    assert rows_kept(plan) >= len(chosen)
     by_plugin = lbf.join(probe, build, "k", force=True, prune="left").select("p", "b")
     assert rows(by_plugin) == rows(plan.run().select("p", "b"))
     assert any(each.tested and each.kept < ROWS / 2 for each in lbf.explain(by_plugin).filters)

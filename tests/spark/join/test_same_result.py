@@ -12,7 +12,10 @@ import lbf_spark as lbf
 pytestmark = pytest.mark.short
 
 
-@pytest.fixture(params=[{}, {"fpr": 0.01}, {"engine": "pandas"}], ids=["plugin", "built", "pandas"])
+@pytest.fixture(
+    params=[{"fpr": 0.01}, {"backup": "fuse"}, {"engine": "pandas"}],
+    ids=["plugin", "built", "pandas"],
+)
 def join(request):
     return lambda *sides: lbf.join(*sides, force=True, prune="left", **request.param)
 
@@ -96,12 +99,8 @@ def test_input_file_name(spark, join, tmp_path):
 def test_large_arrow_types(spark, conf, distributed, engine):
     conf({"spark.sql.execution.arrow.useLargeVarTypes": "true", "spark.lbf.engine": engine})
     probe, build = (
-        spark.range(0, 50_000_000, n).selectExpr("string(id) k", "id") for n in (1, 5000)
+        spark.range(0, 50_000_000, n).selectExpr("cast(id AS string) k", "id") for n in (1, 5000)
     )
-    assert (
-        MODE == "connect"
-        or engine == "pandas"
-        or lbf.plan_join(probe, build, "k").decision == "filter"
-    )
+    assert lbf.plan_join(probe, build, "k", engine="jvm").estimates["build_keys"] > 5000
     assert lbf.build(build, "k").apply(build).count() == 10_000
     assert lbf.build(spark.range(9000), "id").report.exact_keys == 9000
