@@ -101,11 +101,11 @@ class Options:
 
 
 _EXAMPLES = {"regions": "auto or 8", "growth": "0.5"} | dict.fromkeys(
-    ("force", "enabled"), "true or false"
+    ("force", "enabled", "skip"), "true or false"
 )
 _NAMES = [option.name for option in fields(Options)]
 CONF_NAMES = [name for name in _NAMES if name != "featurize"] + ["engine", "prune", "force"]
-CONF_NAMES += ["enabled", "filters", "memory_limit"]
+CONF_NAMES += ["enabled", "filters", "memory_limit", "skip"]
 
 
 def check_choice(name: str, value: object, choices: list[str]) -> None:
@@ -132,7 +132,7 @@ def from_text(name: str, text: str) -> Any:
             return float(text)
         if name == "regions" and text != "auto":
             return int(text)
-        if name in ("force", "enabled"):
+        if name in ("force", "enabled", "skip"):
             return {"true": True, "false": False}[text.lower()]
     except (KeyError, ValueError):
         example = _EXAMPLES.get(name, "0.01")

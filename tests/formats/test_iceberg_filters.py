@@ -1,4 +1,7 @@
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
+from random_lakes import import_into_iceberg
 from support import REFERENCE, checked_query
 
 import lbf_spark as lbf
@@ -37,3 +40,24 @@ def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, run, 
     for old, new in (("id", "was"), ("other", "id")):  # The same files, and another column
         spark.sql(f"ALTER TABLE ice.keys RENAME COLUMN {old} TO {new}")
     assert "another schema" in ask()[2]
+
+
+def test_an_iceberg_import_under_an_old_name_is_another_file(spark, run, tmp_path):
+    spark.sql("CREATE TABLE ice.exports (id long) USING iceberg")
+    (tmp_path / "t").mkdir()
+
+    def load(ids):
+        pq.write_table(pa.table({"id": ids}), tmp_path / "t/export.parquet")
+        spark.sql("TRUNCATE TABLE ice.exports")
+        import_into_iceberg(spark, "ice.exports", tmp_path / "t", tmp_path / "staging")
+
+    def nightly():
+        flags = f"--on id --if-stale --output @filters/k --secret {REFERENCE}"
+        return "up to date" in run(f"build --build table:ice.exports {flags}")[1]
+
+    load([1, 2, 3])
+    assert (nightly(), nightly()) == (False, True)
+    load([4, 5, 6])
+    query = "SELECT * FROM range(9) RIGHT JOIN ice.exports USING (id)"
+    checked_query(spark, query, filters=tmp_path / "filters", secret=REFERENCE)
+    assert (nightly(), nightly()) == (False, True)

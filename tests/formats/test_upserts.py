@@ -35,6 +35,11 @@ WITH_SUBQUERIES = [
     "UPDATE {} t SET v = 0 WHERE EXISTS (SELECT 1 FROM changes s WHERE s.id = t.id)",
     "DELETE FROM {} WHERE v % 9 = 0 AND id NOT IN (SELECT id FROM changes WHERE id > 0)",
 ]
+MEANWHILE = {
+    "append": "INSERT INTO {} VALUES ({}, 0, 0)",
+    "delete": "DELETE FROM {} WHERE id = {}",
+    "update": "UPDATE {} SET v = 1000 WHERE id = {}",
+}
 
 
 def target(spark):
@@ -104,17 +109,28 @@ def test_only_the_files_that_can_match_are_searched(spark, enable, kind, merges_
 
 
 @formats
-def test_a_commit_to_a_skipped_range_conflicts_as_without_the_plugin(spark, enable, tmp_path, kind):
-    name = create(target(spark), kind, merges_on_read=True)
+@pytest.mark.parametrize("key", [5, 395], ids=["skipped", "read"])
+@pytest.mark.parametrize("change", MEANWHILE)
+def test_a_concurrent_commit_has_the_outcome_that_it_has_without_the_plugin(
+    spark, enable, tmp_path, kind, key, change
+):
+    merges_on_read = (change == "delete") ^ (
+        pyspark.__version__ < "4"
+    )  # Two Sparks share them out.
 
-    def upsert(keys):
-        keys.createOrReplaceTempView("changes")
-        return outcome(spark, UPSERT.format(name))
+    def merged(folder):
+        name = create(target(spark), kind, merges_on_read)
 
-    def append():
-        spark.sql(f"INSERT INTO {name} VALUES (5, 0, 0)")
+        def upsert(keys):
+            keys.createOrReplaceTempView("changes")
+            return outcome(spark, UPSERT.format(name))
 
-    expected = interrupted(spark.range(390, 405), tmp_path / "plain", upsert, append)
+        def commit():
+            spark.sql(MEANWHILE[change].format(name, key))
+
+        return interrupted(spark.range(390, 405), folder, upsert, commit), rows(spark.table(name))
+
+    expected = merged(tmp_path / "plain")
     enable(force=True)
-    assert interrupted(spark.range(390, 405), tmp_path / "filtered", upsert, append) == expected
-    assert expected
+    assert merged(tmp_path / "filtered") == expected
+    assert expected[0] or change != "append", "The commit should have come during the MERGE."

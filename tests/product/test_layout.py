@@ -15,7 +15,8 @@ LAYERS = {
 # Each folder may import only from those before it.
 JVM_LAYERS = {
     "filter/lbfspark": "common crypto model tables file spark",
-    "plugin": "reasons shims filters gathering graph report skipping execution stored planning",
+    "plugin": "reasons shims filters gathering graph report skipping formats execution stored "
+    "planning",
 }
 MODULES = [
     path for path in (ROOT / "lbf_spark").rglob("*.py") if path != ROOT / "lbf_spark/__init__.py"

@@ -52,4 +52,5 @@ def state(spark: SparkSession, source: dict[str, Any] | None) -> str:
         raise
     except Exception as error:
         return f"source unreadable ({session.gist(error)})"
-    return "fresh" if now and now["version"] == source["version"] else "stale"
+    recorded = [name for name in ("version", "revisions") if name in source]  # Once only the first
+    return "fresh" if now and all(now[name] == source[name] for name in recorded) else "stale"

@@ -16,7 +16,7 @@ from lbf_spark.spark import session
 from lbf_spark.spark.plugin import loading
 from lbf_spark.spark.shipping import secrets, storage
 
-_OPTIONS = ["force", "filters", "fpr", "worst_case_fpr", "memory_limit", "secret"]
+_OPTIONS = ["force", "filters", "fpr", "worst_case_fpr", "memory_limit", "secret", "skip"]
 
 _replaced: WeakKeyDictionary[object, dict[str, str | None]] = WeakKeyDictionary()
 

@@ -226,7 +226,8 @@ def test_orc_skips_row_groups_between_more_than_eight_ranges(spark, tmp_path, ki
     table = spark.read.orc(str(tmp_path / "t"))
     build = spark.range(60).selectExpr("id div 3 * 5000 + id % 3 AS id")
     (used,) = checked_query(spark, lambda: table.join(keyed(build, kind), "k0", "right")).filters
-    assert used.tested == 20_000
+    # Older readers would share the ranges between files, and so get none.
+    assert used.tested == (20_000 if spark.version.startswith("4.3.") else 100_000)
 
 
 @pytest.mark.parametrize("has_bloom", [False, True])

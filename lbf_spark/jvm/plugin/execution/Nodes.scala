@@ -5,7 +5,6 @@ import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, Una
 
 import lbfspark.plugin.gathering.FilterCoordinator
 import lbfspark.plugin.report.{Label, Labelled}
-import lbfspark.plugin.skipping.SkipColumn
 
 /**
  * A step of ours in a logical plan. It passes on its child's estimates, so Spark makes the choices

@@ -3,10 +3,11 @@ package lbfspark.plugin.execution
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
 import org.apache.spark.sql.execution._
+import org.apache.spark.sql.execution.datasources.v2.BatchScanExec
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types.BooleanType
 
-import lbfspark.plugin.skipping.Skipping
+import lbfspark.plugin.graph.Scans
 
 /**
  * Gives a probe that stands on a scan its steps down there: skipping, and testing whole batches.
@@ -19,8 +20,8 @@ object ProbePlanning {
       gate: Option[SparkPlan]): ProbeExec = {
     val skipping = withSkipping(probe, probing, rows).getOrElse(rows)
     val columns = probe.keys.flatMap {
-      case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Skipping.columnOf(key)
-      case key => Skipping.columnOf(key)
+      case KnownFloatingPointNormalized(NormalizeNaNAndZero(key)) => Scans.columnOf(key)
+      case key => Scans.columnOf(key)
     }
     val testsColumns = probe.effort != Effort.NoRow && columns.size == probe.keys.size
     (if (testsColumns) withVerdicts(columns, probing, skipping) else None) match {
@@ -31,10 +32,11 @@ object ProbePlanning {
 
   private def withSkipping(probe: Probe, probing: Probing, rows: SparkPlan): Option[SparkPlan] = {
     val columns = probe.skips.map(_.column)
-    val filters = probe.skips.map(each => SkipBy(probing, each.position, each.keepsNulls))
+    val filters =
+      probe.skips.map(each => SkipBy(each.format, probing, each.position, each.keepsNulls))
     changed(rows, Nil) {
       case skip: SkipExec => SkipExec(skip.columns ++ columns, skip.filters ++ filters, skip.child)
-      case scan if Skipping.isScan(scan) => SkipExec(columns, filters, scan)
+      case scan if isScan(scan) => SkipExec(columns, filters, scan)
     }.filter(_ => columns.nonEmpty)
   }
 
@@ -48,10 +50,14 @@ object ProbePlanning {
       scan.supportsColumnar && keys.forall(scan.outputSet.contains) &&
         !WholeStageCodegenExec.isTooManyFields(SQLConf.get, scan.schema.add("verdict", BooleanType))
     changed(rows, Seq(verdict)) {
-      case scan
-          if (scan.isInstanceOf[OnScanExec] || Skipping.isScan(scan)) && canAddAColumn(scan) =>
+      case scan if (scan.isInstanceOf[OnScanExec] || isScan(scan)) && canAddAColumn(scan) =>
         VerdictsExec(keys, testing, verdict, scan)
     }.map(_ -> verdict)
+  }
+
+  private def isScan(plan: SparkPlan) = plan match {
+    case _: FileSourceScanExec | _: RowDataSourceScanExec | _: BatchScanExec => true
+    case _ => false
   }
 
   /** Makes a change as high as it applies in one scan's steps, and carries its new columns up. */

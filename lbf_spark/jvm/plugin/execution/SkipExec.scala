@@ -1,5 +1,8 @@
 package lbfspark.plugin.execution
 
+import scala.reflect.ClassTag
+
+import org.apache.spark.SparkException
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Attribute, SortOrder}
@@ -10,8 +13,9 @@ import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.vectorized.ColumnarBatch
 
 import lbfspark.plugin.filters.LateFilter
+import lbfspark.plugin.formats.TableFormat
 import lbfspark.plugin.report.SkipRun
-import lbfspark.plugin.skipping.{Request, Skipped, Skipping}
+import lbfspark.plugin.skipping.{ColumnFilter, SkipFailure, SkipMetrics}
 
 /** A step that stands between a scan and the code that takes its rows or batches. */
 trait OnScanExec extends UnaryExecNode {
@@ -19,8 +23,11 @@ trait OnScanExec extends UnaryExecNode {
   override def outputOrdering: Seq[SortOrder] = child.outputOrdering
 }
 
-/** Which filter a column is skipped by, and its `position` in that filter's key. */
-case class SkipBy(probing: Probing, position: Int, keepsNulls: Boolean)
+/** A scan can skip by this column, which is at `position` in a filter's key. */
+case class SkipColumn(format: TableFormat, column: Attribute, position: Int, keepsNulls: Boolean)
+
+/** The same in a physical plan, where Spark must see the column itself among the expressions. */
+case class SkipBy(format: TableFormat, probing: Probing, position: Int, keepsNulls: Boolean)
 
 /** Runs a copy of its scan that leaves unread what the filters would drop. */
 case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkPlan)
@@ -39,41 +46,60 @@ case class SkipExec(columns: Seq[Attribute], filters: Seq[SkipBy], child: SparkP
     "seen" -> SQLMetrics.createSizeMetric(sparkContext, "size before skipping")
   )
 
+  private def counts =
+    SkipMetrics(metrics("files"), metrics("groups"), metrics("bytes"), metrics("seen"))
+
   private def scan: SparkPlan = child match {
     case code: WholeStageCodegenExec => code.child
     case other => other
   }
 
-  @transient private lazy val narrowed: Option[SparkPlan] = Internals.inSession(session) {
-    val skipped = Skipped(metrics("files"), metrics("groups"), metrics("bytes"), metrics("seen"))
-    val requests = columns.zip(filters).flatMap { case (column, by) =>
-      val (filter, disorder) =
-        (by.probing.filter, SQLMetrics.createMetric(sparkContext, "disorder"))
-      val request =
-        Request(column.name, column.dataType, by.position, by.keepsNulls, filter, disorder)
-      val isLate = filter.isInstanceOf[LateFilter]
-      val ranges = if (isLate) 0 else request.wanted().filter(_.isComparable).fold(0)(_.domain.size)
-      by.probing.run.skipping :+= SkipRun(column.name, ranges, disorder, metrics)
-      Some(request).filter(_ => isLate || filter.domain(by.position).nonEmpty)
-    }
-    Some(requests).filter(_.nonEmpty).flatMap(Skipping.narrowed(scan, _, skipped))
+  @transient private lazy val usable = columns.zip(filters).flatMap { case (column, by) =>
+    val (keys, disorder) = (by.probing.filter, SQLMetrics.createMetric(sparkContext, "disorder"))
+    val filter =
+      ColumnFilter(column.name, column.dataType, by.keepsNulls, keys, by.position, disorder)
+    val ranges = if (filter.isComparable()) filter.domain.size else 0
+    by.probing.run.skipping :+= SkipRun(column.name, ranges, disorder, metrics)
+    Some(filter).filter(_.isKnown() || keys.isInstanceOf[LateFilter])
   }
 
-  override protected def doExecute(): RDD[InternalRow] =
-    narrowed.fold(child.execute())(copy => shown(copy, copy.execute()))
+  // Chosen once, so that every run of this plan reads the same rows.
+  @transient private var running: SparkPlan = _
 
-  override protected def doExecuteColumnar(): RDD[ColumnarBatch] =
-    narrowed.fold(child.executeColumnar())(copy => shown(copy, copy.executeColumnar()))
+  override protected def doExecute(): RDD[InternalRow] = read(_.execute())
+  override protected def doExecuteColumnar(): RDD[ColumnarBatch] = read(_.executeColumnar())
+
+  /** A scan lists its files as it starts, so starting it is part of the attempt. */
+  private def read[A: ClassTag](start: SparkPlan => RDD[A]): RDD[A] =
+    if (usable.isEmpty || (running eq child)) start(child)
+    else
+      try {
+        if (running == null)
+          running = Internals.inSession(session)(filters.head.format.skipping(scan, usable, counts))
+        if (running eq scan) { post(Nil); start(child) }
+        else shown(start(running))
+      } catch {
+        case cancelled: SparkException if cancelled.getCause == null => throw cancelled
+        case SkipFailure(error) =>
+          running = child
+          metrics.values.foreach(_.set(0))
+          val rows = start(child) // If Spark can't read it either, its own error says enough.
+          SkipFailure.warn(counts, error)
+          rows
+      }
 
   /** The SQL tab shows the scan that was planned, so it gets the counts of the one that runs. */
-  private def shown[A: scala.reflect.ClassTag](running: SparkPlan, read: RDD[A]): RDD[A] = {
-    val listed = for ((name, metric) <- running.metrics.toSeq if metric.value > 0) yield {
+  private def shown[A: ClassTag](rows: RDD[A]): RDD[A] = {
+    post(for ((name, metric) <- running.metrics.toSeq if metric.value > 0) yield {
       scan.metrics(name).set(metric.value)
       scan.metrics(name)
-    }
+    })
+    rows.map(new CountRows[A](scan.metrics("numOutputRows")))
+  }
+
+  private def post(ofScan: Seq[SQLMetric]): Unit = {
     val execution = sparkContext.getLocalProperty(SQLExecution.EXECUTION_ID_KEY)
-    SQLMetrics.postDriverMetricUpdates(sparkContext, execution, listed ++ metrics.values)
-    read.map(new CountRows[A](scan.metrics("numOutputRows")))
+    SQLMetrics.postDriverMetricUpdates(sparkContext, execution, ofScan ++ metrics.values)
   }
 }
 

@@ -5,9 +5,9 @@ import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.catalyst.plans.logical.Aggregate
 
 import lbfspark.plugin.filters.Keys
+import lbfspark.plugin.formats.{Jdbc, TableFormat}
 import lbfspark.plugin.gathering.EarlyStart
 import lbfspark.plugin.graph.{Edge, Exchanges, PlanPosition, Scans}
-import lbfspark.plugin.skipping.Skipping
 
 /** What a filter costs and saves, in core-nanoseconds. */
 object Costs {
@@ -25,8 +25,9 @@ object Costs {
    * For each row that the probe side's scan reads and the filter rules out, if it may go unread.
    */
   def savedBySkipping(edge: Edge): Double =
-    if (Skipping.columnsOf(edge, edge.probeKeys).isEmpty) 0
-    else if (Scans.isDatabase(edge.probe.node)) shuffle(edge.probe) // A fetch costs as much.
+    if (new SkipColumns(edge).allowed.isEmpty) 0
+    else if (TableFormat.of(edge.probe.node).contains(Jdbc))
+      shuffle(edge.probe) // A fetch costs as much.
     else ChanceOfSkipping * ScanPerByte * Estimates.width(edge.probe.node)
 
   /** For each row that a probe drops, where `last` is the join that would else have dropped it. */
@@ -41,7 +42,8 @@ object Costs {
       arriving(shuffled) * (if (isAggregated) AggregatePerRow else shuffle(edge.probe))
     }
     // Only a test of whole batches is quicker than a lookup.
-    val lookups = way.filter(Exchanges.isLookedUp).filter(_ => Scans.givesBatches(edge.probe.node))
+    val lookups =
+      way.filter(Exchanges.isLookedUp).filter(_ => TableFormat.isColumnar(edge.probe.node))
     shuffling + lookups.map(arriving(_) * LookupPerRow).sum
   }
 

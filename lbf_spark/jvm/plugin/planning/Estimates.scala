@@ -5,6 +5,7 @@ import org.apache.spark.sql.catalyst.plans._
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
 
+import lbfspark.plugin.formats.{Jdbc, TableFormat}
 import lbfspark.plugin.graph.Scans
 
 /** Guesses at row counts, made before any row is seen. A wrong one costs time, and never a row. */
@@ -35,10 +36,10 @@ object Estimates {
   private def rowsBySize(leaf: LogicalPlan): Double = {
     val bytes = leaf.stats.sizeInBytes.toDouble
     if (bytes >= SQLConf.get.defaultSizeInBytes) {
-      if (Scans.isDatabase(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
+      if (Jdbc.recognises(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
     } else
       Scans.files(leaf).fold(bytes / width(leaf)) { files =>
-        bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(files))
+        bytes / files.dataSchema.defaultSize.max(4) / (if (TableFormat.isColumnar(leaf))
                                                          ColumnarCompression
                                                        else 1)
       }

@@ -6,10 +6,10 @@ import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.execution._
 import lbfspark.plugin.filters.{FilterBuilder, KeyServer}
+import lbfspark.plugin.formats.TableFormat
 import lbfspark.plugin.gathering.{FilterCoordinator, FilterOrigin, KeyLimits}
 import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
-import lbfspark.plugin.skipping.Skipping
 
 /**
  * Writes the chosen filters into the plan: a `Gather` on each build side, and a `Probe` on each
@@ -47,7 +47,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
       KeyServer.issue(),
       all.map(_.settings.rate).min,
       settings.filterBytes,
-      all.flatMap(_.skips).map(_.position).toSet
+      all.flatMap(_.skips.allowed).map(_.position).toSet
     )
     val origin = all.head.stored.found match {
       case Some(stored) => FilterOrigin.Stored(stored.file.ship)
@@ -69,7 +69,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
   private def mayComeLate(transfer: Transfer) =
     isAdaptive && !Exchanges.isBroadcast(transfer.edge.build) &&
       effort(transfer).isInstanceOf[Effort.WhileItPays] &&
-      transfer.skips.forall(each => Skipping.isLeftToTasks(transfer.edge.probe.node, each.column))
+      transfer.skips.areLeftToTasks
 
   private def render(position: PlanPosition): LogicalPlan = {
     val node =
@@ -131,7 +131,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
     transfer.edge.probeKeys,
     coordinators(filterId(transfer)),
     effort(transfer),
-    transfer.skips,
+    transfer.skips.allowed,
     isShuffled(transfer.edge.probe),
     waits = isAdaptive && !isInItsJoinsStage(transfer.edge),
     label(transfer),
@@ -151,7 +151,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
     val edge = transfer.edge
     if (transfer.isForced) Effort.EveryRow
     else if (transfer.onlySkips && !feeders(transfer)) Effort.NoRow
-    else if (edge.toleratesPartialKeys && Scans.hasFixedOrder(edge.probe.node))
+    else if (edge.toleratesPartialKeys && TableFormat.hasFixedOrder(edge.probe.node))
       Effort.WhileItPays(transfer.settings.thresholds.rowsPerWindow)
     else Effort.EveryRow
   }
@@ -169,7 +169,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
       Names.tables(edge.probe.node),
       Names.keys(edge.probeKeys),
       transfer.stored.found.map(_.name),
-      transfer.stored.passedOver,
+      transfer.stored.passedOver ++ transfer.skips.refusals,
       () => (Signature.of(top.node), path(edge.build), path(edge.probe))
     )
   }

@@ -4,9 +4,9 @@ import scala.collection.mutable
 
 import org.apache.spark.sql.catalyst.plans.logical.Project
 
+import lbfspark.plugin.formats.Delta
 import lbfspark.plugin.graph._
 import lbfspark.plugin.reasons._
-import lbfspark.plugin.skipping.{SkipColumn, Skipping}
 import lbfspark.plugin.stored.{Lookup, StoredFilters}
 
 /**
@@ -25,7 +25,7 @@ final class Transfer(
     val isForced: Boolean) {
   def pays: Boolean = isForced || gain > 0
 
-  lazy val skips: Seq[SkipColumn] = Skipping.columnsOf(edge, edge.probeKeys)
+  lazy val skips = new SkipColumns(edge)
 
   /** Itself, and all that it is fed by. */
   lazy val chain: Seq[Transfer] = (feeders.flatMap(_.chain) :+ this).distinct
@@ -159,7 +159,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
 
   /** A micro-batch, or the changes that a command makes, mostly match a small part of a table. */
   private def isASlice(edge: Edge) = edge.build.node.isStreaming ||
-    Safety.changesRows(graph.root.node) || Scans.files(edge.probe.node).exists(Scans.isDeltaTarget)
+    Safety.changesRows(graph.root.node) || Delta.isMergeTarget(edge.probe.node)
 
   private def passingShare(edge: Edge, buildKept: Double, isPicked: Boolean): Double = {
     val rowsPerKey = Estimates.rows(edge.build.node) / Estimates.rows(edge.probe.node).max(1)
@@ -188,7 +188,8 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
       else if (mostSaved < making) TooFewRows(name, probeRows)
       else MostRowsMatch(name, probeRows)
     } else if (!Exchanges.isBroadcast(edge.build)) AlreadyPartitioned(name)
-    else if (Scans.isScan(edge.probe.node)) BroadcastCannotSkip(name)
+    else if (Scans.isScan(edge.probe.node))
+      BroadcastCannotSkip(name, new SkipColumns(edge).refusals.headOption)
     else NoScanBelowBroadcast(name)
   }
 }

@@ -22,6 +22,13 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
 
   def force: Boolean = get("force").exists(_.toBoolean)
 
+  def skip: Boolean = get("skip").forall(_.toBoolean)
+
+  /**
+   * For tests: a version that Spark is taken to have besides its own. It can only stop skipping.
+   */
+  def assumedSpark: Option[String] = get("threshold.assumed_spark")
+
   /** With no model the two rates are one, so the lower decides. */
   def rate: Double = {
     val rate = (get("fpr").getOrElse("0.01") +: get("worst_case_fpr").toSeq).map(_.toDouble).min
@@ -74,7 +81,7 @@ object Settings {
   // The second set is read by Python alone.
   private val Names =
     Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
-      Set("threshold") ++
+      Set("threshold", "skip") ++
       Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
   private val reported = TrieMap[String, Unit]()
 }

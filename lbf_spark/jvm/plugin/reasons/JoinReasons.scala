@@ -94,8 +94,11 @@ case class NoScanBelowBroadcast(probe: String)
     extends Reason(
       s"Spark broadcasts this join, and no filter can move below it to a scan of $probe.")
 
-case class BroadcastCannotSkip(probe: String)
-    extends Reason(s"Spark broadcasts this join, and the reader of $probe can't skip by this key.")
+case class BroadcastCannotSkip(probe: String, because: Option[Reason])
+    extends Reason(
+      s"Spark broadcasts this join, and the reader of $probe can't skip by this key." +
+        because.fold("")(" " + _.cause),
+      because.fold("")(_.cure))
 
 case class AlreadyPartitioned(probe: String)
     extends Reason(s"$probe is already partitioned by the key, so it is not shuffled.")

@@ -69,6 +69,7 @@ object Record {
       .createObjectNode()
       .put("proof", Proof)
       .put("version", Provenance.digest((Proof, whole.files)))
+      .put("revisions", whole.revisions)
     val lists = Seq(
       "origin" -> read.origin,
       "keys" -> keys,

@@ -12,13 +12,8 @@ import org.apache.spark.sql.types._
 import lbfspark.plugin.filters.Span
 
 /** Rising ranges of a column as a predicate, in the forms that readers take. */
-final class Offer private (wanted: Wanted, ranges: Seq[(Any, Any)]) {
-  import Offer.balanced
-
-  private val name = QuotingUtils.quoteIfNeeded(wanted.name)
-
-  private def anyOf(parts: Seq[Filter]) =
-    balanced[Filter](parts ++ Seq(IsNull(name)).filter(_ => wanted.keepsNulls || parts.isEmpty), Or)
+final class RangePredicate private (filter: ColumnFilter, ranges: Seq[(Any, Any)]) {
+  private val name = QuotingUtils.quoteIfNeeded(filter.name)
 
   def inARange: Filter = anyOf(ranges.map { case (low, high) =>
     if (low == high) EqualTo(name, low)
@@ -34,28 +29,18 @@ final class Offer private (wanted: Wanted, ranges: Seq[(Any, Any)]) {
       balanced[Filter](below.zip(above).map(gap => anyOf(gap._1.toSeq ++ gap._2)), And)
     }
 
-  def predicate(column: Attribute): Expression = {
+  def expression(column: Attribute): Expression = {
     val inside = ranges.map { case (low, high) =>
       expressions.And(
         expressions.GreaterThanOrEqual(column, Literal(low)),
         expressions.LessThanOrEqual(column, Literal(high)))
     }
-    val isNull = Seq(expressions.IsNull(column)).filter(_ => wanted.keepsNulls || inside.isEmpty)
+    val isNull = Seq(expressions.IsNull(column)).filter(_ => filter.keepsNulls || inside.isEmpty)
     balanced[Expression](inside ++ isNull, expressions.Or(_, _))
   }
-}
 
-object Offer {
-
-  /** None if a bound can't be written exactly. */
-  def of(wanted: Wanted, rising: Seq[Span]): Option[Offer] = {
-    val ranges = rising.map { span =>
-      for (low <- literal(span.low, wanted.kind); high <- literal(span.high, wanted.kind))
-        yield (low, high)
-    }
-    Some(new Offer(wanted, ranges.flatten)).filter(_ =>
-      wanted.isComparable && ranges.forall(_.nonEmpty))
-  }
+  private def anyOf(parts: Seq[Filter]) =
+    balanced[Filter](parts ++ Seq(IsNull(name)).filter(_ => filter.keepsNulls || parts.isEmpty), Or)
 
   /** Readers recurse on a predicate, so it must not be deep. */
   private def balanced[A](parts: Seq[A], join: (A, A) => A): A =
@@ -64,8 +49,20 @@ object Offer {
       val (left, right) = parts.splitAt(parts.size / 2)
       join(balanced(left, join), balanced(right, join))
     }
+}
 
-  private def literal(value: Any, kind: DataType): Option[Any] = (value, kind) match {
+object RangePredicate {
+
+  /** At most `most` ranges that hold these spans. None if a bound can't be written exactly. */
+  def of(filter: ColumnFilter, rising: IndexedSeq[Span], most: Int): Option[RangePredicate] = {
+    val ranges = Span.coarsened(rising, most).map { span =>
+      literal(span.low, filter.dataType).flatMap(low =>
+        literal(span.high, filter.dataType).map((low, _)))
+    }
+    if (ranges.forall(_.nonEmpty)) Some(new RangePredicate(filter, ranges.flatten)) else None
+  }
+
+  private def literal(value: Any, dataType: DataType): Option[Any] = (value, dataType) match {
     case (bytes: Array[Byte], _) =>
       Some(new String(bytes, UTF_8)).filter(_.getBytes(UTF_8).sameElements(bytes))
     case (key: Long, LongType) => Some(key)

@@ -1,4 +1,4 @@
-package lbfspark.plugin.skipping
+package lbfspark.plugin.formats
 
 import java.math.BigInteger
 import java.nio.{ByteBuffer, ByteOrder}
@@ -21,20 +21,26 @@ import org.apache.spark.sql.sources
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.Span
+import lbfspark.plugin.skipping._
 
-/**
- * Holds the keys against row groups, pages, dictionaries and Bloom filters, with Parquet's own
- * code.
- */
-private[skipping] object Parquet extends Footers {
+/** Holds the keys against row groups, pages, dictionaries and Bloom filters. */
+object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
   private val Dictionaries = ParquetInputFormat.DICTIONARY_FILTERING_ENABLED
   private val MostRanges = 256
   private val MostRangesWithDictionaries = 16 // Parquet decodes a dictionary anew for each bound.
   private val LeastWorthSkipping = 0.1
 
-  override def format: Class[_ <: FileFormat] = classOf[ParquetFileFormat]
+  override protected val knownSettings: Seq[String] =
+    Seq("compression", "block.", "page.size", "page.row.", "dictionary.page.", "enable.") ++
+      Seq("writer.", "bloom.filter.", "summary.", "output", "writeLegacyFormat", "fieldId.") ++
+      Seq("datetimeRebaseModeIn", "int96", "binaryAsString", "inferTimestampNTZ.", "nanosAsLong") ++
+      Seq("mergeSchema", "enableVectorizedReader", "enableNested", "columnarReaderBatchSize") ++
+      Seq("stats", "dictionary", "columnindex", "bloom").map(by => s"filter.$by.enabled=true")
 
-  override def compares(kind: DataType): Boolean = kind match {
+  override protected def wrap(by: FooterSkipping): FileFormat =
+    new ParquetFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }
+
+  override private[formats] def compares(kind: DataType): Boolean = kind match {
     case ShortType | IntegerType | LongType | DateType | TimestampType | _: DecimalType => true
     case _ => kind == StringType
   }
@@ -47,6 +53,8 @@ private[skipping] object Parquet extends Footers {
     def isInt(bits: Int) = stored.getLogicalTypeAnnotation == Logical.intType(bits, true)
     def isTime(unit: Logical.TimeUnit) =
       stored.getLogicalTypeAnnotation == Logical.timestampType(true, unit)
+    def isDecimal(kind: DecimalType) =
+      stored.getLogicalTypeAnnotation == Logical.decimalType(kind.scale, kind.precision)
     val number: ByteBuffer => Long = { bound =>
       val bytes = bound.duplicate().order(ByteOrder.LITTLE_ENDIAN)
       if (bytes.remaining == Integer.BYTES) bytes.getInt else bytes.getLong
@@ -61,13 +69,9 @@ private[skipping] object Parquet extends Footers {
       case (TimestampType, INT64, _) if isTime(Logical.TimeUnit.MILLIS) =>
         number.andThen(millis => Span.clamped((BigInt(millis) * 1000).bigInteger))
       case (_: StringType, BINARY, note) if note == Logical.stringType => text
-      case (kind: DecimalType, INT32 | INT64, note)
-          if note == Logical.decimalType(kind.scale, kind.precision) =>
-        number
+      case (kind: DecimalType, INT32 | INT64, _) if isDecimal(kind) => number
       // Other writers have ordered such decimals as unsigned bytes.
-      case (kind: DecimalType, _, note)
-          if note == Logical.decimalType(kind.scale, kind.precision) && writer.startsWith(
-            "parquet-mr") =>
+      case (kind: DecimalType, _, _) if isDecimal(kind) && writer.startsWith("parquet-mr") =>
         text.andThen(bytes => Span.clamped(new BigInteger(bytes)))
     }
   }
@@ -76,17 +80,20 @@ private[skipping] object Parquet extends Footers {
   override def configure(
       conf: Configuration,
       pushed: Seq[sources.Filter],
-      requests: Seq[Request]): Unit = {
+      filters: Seq[ColumnFilter]): Unit = {
     val areRanges = pushed.forall {
       case _: sources.IsNotNull | _: sources.LessThan | _: sources.LessThanOrEqual => true
       case _: sources.GreaterThan | _: sources.GreaterThanOrEqual => true
       case _ => false
     }
-    val known = requests.flatMap(_.wanted())
-    if (areRanges && known.forall(_.fewValues.isEmpty)) conf.setBoolean(Dictionaries, false)
+    val hasFewKeys = filters.exists(filter => filter.isKnown() && filter.fewValues.nonEmpty)
+    if (areRanges && !hasFewKeys) conf.setBoolean(Dictionaries, false)
   }
 
-  override def survey(split: PartitionedFile, conf: Configuration, wanted: Seq[Wanted]): Survey = {
+  override def survey(
+      split: PartitionedFile,
+      conf: Configuration,
+      all: Seq[ColumnFilter]): Survey = {
     val options = HadoopReadOptions
       .builder(conf, split.toPath)
       .withRange(split.start, split.start + split.length)
@@ -95,41 +102,41 @@ private[skipping] object Parquet extends Footers {
     try {
       val groups = file.getRowGroups.toArray(Array[BlockMetaData]()).toVector
       val fields = file.getFileMetaData.getSchema.getFields.toArray(Array[Type]())
+      val writer = String.valueOf(file.getFileMetaData.getCreatedBy)
       val findings = for {
-        column <- wanted if !options.useSignedStringMinMax
-        Array(field) <- Some(fields.filter(_.getName.equalsIgnoreCase(column.name)))
-          .filter(_.length == 1)
-        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED) && !field.getName
-          .contains(".")
-        decode <- decoder(
-          field.asPrimitiveType,
-          column.kind,
-          String.valueOf(file.getFileMetaData.getCreatedBy))
-        if field.getName == column.name
+        filter <- all if !filter.name.contains(".")
+        // Spark may match a name in any case, so only one field may be a candidate.
+        field <- fields.find(_.getName == filter.name)
+        if fields.count(_.getName.equalsIgnoreCase(filter.name)) == 1
+        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED)
+        decode <- decoder(field.asPrimitiveType, filter.dataType, writer)
         chunks = groups.map(new Chunk(file, _, field.asPrimitiveType, decode))
         if chunks.forall(_.extent.nonEmpty)
-      } yield finding(column, chunks, conf.getBoolean(Dictionaries, true))
+      } yield finding(filter, chunks, conf.getBoolean(Dictionaries, true))
       Survey(groups.map(_.getCompressedSize), findings)
     } finally file.close()
   }
 
-  private def finding(wanted: Wanted, chunks: Seq[Chunk], usesDictionaries: Boolean): Finding = {
-    val (met, missed) = chunks.partition(chunk => wanted.meets(chunk.extent.get))
-    val few = wanted.fewValues.filter(_ => usesDictionaries)
-    val holding = met.filter(chunk => few.forall(chunk.mayHold(wanted, _)))
-    wanted.noteDisorder(missed.flatMap(_.extent) ++ met.flatMap(_.pages))
-    val spans = few.map(_.map(value => Span(value, value))).getOrElse {
-      val hulls = Span.union(holding.flatMap(_.pages).flatMap(_.values).flatMap(wanted.hullIn))
+  private def finding(
+      filter: ColumnFilter,
+      chunks: Seq[Chunk],
+      usesDictionaries: Boolean): Finding = {
+    val (met, missed) = chunks.partition(chunk => filter.meets(chunk.extent.get))
+    val few = filter.fewValues.filter(_ => usesDictionaries)
+    val holding = met.filter(chunk => few.forall(chunk.mayHold(filter, _)))
+    filter.noteDisorder(missed.flatMap(_.extent) ++ met.flatMap(_.pages))
+    val spans = few.map(_.map(value => Span(value, value)).toVector).getOrElse {
+      val hulls = Span.union(holding.flatMap(_.pages).flatMap(_.values).flatMap(filter.hullIn))
       Span.coarsened(hulls, if (usesDictionaries) MostRangesWithDictionaries else MostRanges)
     }
-    def isRead(page: Extent) = wanted.keepsNulls && page.hasNulls ||
+    def isRead(page: Extent) = filter.keepsNulls && page.hasNulls ||
       page.values.exists(values => spans.exists(_.meets(values)))
     val shares = chunks.map { chunk =>
       if (few.nonEmpty && !holding.contains(chunk) || !isRead(chunk.extent.get)) 1.0
       else chunk.pages.count(!isRead(_)).toDouble / chunk.pages.size
     }
-    val offer = Offer.of(wanted, spans).filter(_ => shares.sum > LeastWorthSkipping * shares.size)
-    Finding(shares, offer.map(_.inARange))
+    val pays = shares.sum > LeastWorthSkipping * shares.size
+    Finding(shares, RangePredicate.of(filter, spans, MostRanges).filter(_ => pays).map(_.inARange))
   }
 
   /** One column of one row group. */
@@ -164,16 +171,14 @@ private[skipping] object Parquet extends Footers {
       }
     }
 
-    /**
-     * By the dictionary and the Bloom filter, where there is one and values are stored unconverted.
-     */
-    def mayHold(wanted: Wanted, values: Seq[Any]): Boolean = {
+    /** By the dictionary and the Bloom filter, for types that are stored unconverted. */
+    def mayHold(filter: ColumnFilter, values: Seq[Any]): Boolean = {
       val tests = values.filter(value => extent.get.values.exists(_.meets(Span(value, value))))
       def set[A](convert: Any => A) = new java.util.HashSet[A] {
         tests.foreach(value => add(convert(value)))
       }
       val name = field.getName
-      def lookUp: Option[FilterPredicate] = Some(wanted.kind).collect {
+      def lookUp: Option[FilterPredicate] = Some(filter.dataType).collect {
         case ShortType | IntegerType | DateType =>
           FilterApi.in(
             FilterApi.intColumn(name),
@@ -186,7 +191,7 @@ private[skipping] object Parquet extends Footers {
             set(value => Binary.fromConstantByteArray(value.asInstanceOf[Array[Byte]])))
       }
       val levels = java.util.Arrays.asList(FilterLevel.DICTIONARY, FilterLevel.BLOOMFILTER)
-      wanted.keepsNulls && extent.get.hasNulls || tests.nonEmpty && lookUp.forall { predicate =>
+      filter.keepsNulls && extent.get.hasNulls || tests.nonEmpty && lookUp.forall { predicate =>
         !RowGroupFilter
           .filterRowGroups(
             levels,

@@ -1,0 +1,110 @@
+package lbfspark.plugin.formats
+
+import java.util.Locale
+
+import scala.util.Try
+
+import org.apache.spark.sql.catalyst.expressions.Attribute
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.execution.FileSourceScanExec
+import org.apache.spark.sql.execution.datasources._
+import org.apache.spark.sql.internal.SQLConf
+import org.apache.spark.sql.types.{DataType, Metadata, MetadataBuilder}
+
+import lbfspark.plugin.reasons._
+import lbfspark.plugin.skipping._
+
+/** Parquet or ORC: files whose footers hold statistics. This says when those can be believed. */
+abstract class FooterTable(name: String, format: Class[_ <: FileFormat])
+    extends FileTable
+    with FooterReader {
+
+  /** Whether a column of this type can be skipped by, in a file that stores it as expected. */
+  private[formats] def compares(dataType: DataType): Boolean
+
+  /**
+   * How the settings begin that only bear on writing, or that the tests read with: Spark's, after
+   * `spark.sql.parquet.`, and the library's own, after `parquet.`. Likewise for ORC.
+   */
+  protected def knownSettings: Seq[String]
+
+  protected def wrap(skipping: FooterSkipping): FileFormat
+
+  override protected def recognises(files: HadoopFsRelation): Boolean =
+    files.fileFormat.getClass == format && isListedBySpark(files)
+
+  override def origin(table: LogicalPlan): Option[Seq[String]] = Some(
+    table.asInstanceOf[LogicalRelation].catalogTable match {
+      case Some(known) => Seq("table", known.identifier.quotedString)
+      case None => name +: relation(table).location.rootPaths.map(_.toString)
+    })
+
+  override def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] =
+    Some(name).filter(_ => whyNotReadPlainly(relation(table), column).isEmpty)
+
+  override def skipsInTasks(table: LogicalPlan, column: Attribute): Boolean =
+    !isPartition(relation(table), column.name)
+
+  override private[formats] def whyNotInFiles(files: HadoopFsRelation, column: Attribute) =
+    whyNotReadPlainly(files, column).orElse(whyNotCompared(files, column))
+
+  override private[formats] def skippingInFiles(
+      scan: FileSourceScanExec,
+      filters: Seq[ColumnFilter],
+      metrics: SkipMetrics): FileSourceScanExec = {
+    val files = scan.relation
+    val format = wrap(FooterSkipping(files.fileFormat, this, filters, metrics))
+    scan.copy(relation = files.copy(fileFormat = format)(files.sparkSession))
+  }
+
+  /** Any setting of this format that is off its default must be a known one. */
+  private[formats] def whyNotCompared(files: HadoopFsRelation, column: Attribute) = {
+    val (session, defaults) = (files.sparkSession, new SQLConf)
+    val scopes = Seq("", "spark.sql.", "spark.sql.legacy.").map(scope => s"$scope$name.")
+    var settings = Map[String, String]()
+    session.sparkContext.hadoopConfiguration
+      .getPropsWithPrefix(scopes.head)
+      .forEach((key, value) => settings += scopes.head + key -> value)
+    val unknown = for {
+      (key, value) <- (settings ++ session.sessionState.conf.getAllConfs).toSeq
+      scope <- scopes.find(key.startsWith)
+      if !knownSettings.exists(start => s"$key=${value.toLowerCase}".startsWith(scope + start))
+      if !Try(defaults.getConfString(key)).toOption.exists(_.equalsIgnoreCase(value))
+    } yield key
+    unlessCompared(column, compares(column.dataType))
+      .orElse(unless(column.name != FooterTable.RowIndex)(NotAStoredColumn(column.name)))
+      .orElse(unknown.sorted.headOption.map(ReaderSetting))
+  }
+
+  /** A damaged file ends where its reader meets the damage, which skipping would change. */
+  private[formats] def whyNotReadWhole(files: HadoopFsRelation)(
+      isKnownOption: String => Boolean) = {
+    val session = files.sparkSession.sessionState.conf
+    val ignoring = Seq(SQLConf.IGNORE_CORRUPT_FILES, SQLConf.IGNORE_MISSING_FILES)
+    val options = files.options.keys.filterNot(key => isKnownOption(key.toLowerCase(Locale.ROOT)))
+    (options ++ ignoring.filter(session.getConf(_)).map(_.key)).headOption.map(ReaderSetting)
+  }
+
+  /** None if a column holds every value that the files store under its name, and nothing else. */
+  private def whyNotReadPlainly(files: HadoopFsRelation, column: Attribute): Option[Reason] = {
+    val isByName = files.schema.find(_.name == column.name).exists { field =>
+      val notes = new MetadataBuilder().withMetadata(field.metadata)
+      FooterTable.KnownMetadata.foldLeft(notes)(_ remove _).build() == Metadata.empty
+    }
+    unless(isByName)(NotAStoredColumn(column.name))
+      .orElse(whyNotReadWhole(files)(FooterTable.KnownOptions))
+  }
+}
+
+private object FooterTable {
+  // These choose files or say how they were written, and change no value.
+  val KnownOptions: Set[String] =
+    Set("path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter") ++
+      Set("modifiedbefore", "modifiedafter", "compression", "serialization.format") +
+      "__partition_columns"
+  val KnownMetadata: Set[String] =
+    Set("comment", "__CHAR_VARCHAR_TYPE_STRING", "__autoGeneratedAlias")
+
+  // Spark fills a column of this name with the rows' positions, whatever the file stores.
+  val RowIndex: String = parquet.ParquetFileFormat.ROW_INDEX_TEMPORARY_COLUMN_NAME
+}

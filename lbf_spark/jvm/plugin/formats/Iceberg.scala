@@ -1,0 +1,168 @@
+package lbfspark.plugin.formats
+
+import java.io.Closeable
+import java.math.BigInteger
+import java.nio.{ByteBuffer, ByteOrder}
+
+import scala.collection.mutable
+import scala.util.Try
+
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.connector.read.Scan
+import org.apache.spark.sql.execution.SparkPlan
+import org.apache.spark.sql.execution.datasources.v2.{BatchScanExec, DataSourceV2ScanRelation}
+
+import lbfspark.plugin.filters.Span
+import lbfspark.plugin.reasons._
+import lbfspark.plugin.shims.Reflection
+import lbfspark.plugin.shims.Reflection.call
+import lbfspark.plugin.skipping._
+
+/**
+ * Drops the planned files whose bounds in the manifests hold no key. The planned scan stays as it
+ * is, so a write checks for conflicts by the same snapshot and predicate. Iceberg is called by
+ * reflection, so that the plugin compiles without it.
+ */
+object Iceberg extends TableFormat {
+  // Not uuid, which Spark reads as text, or nanoseconds.
+  private val ComparedTypes = "int|long|date|timestamp|timestamptz|string|decimal.*"
+  private val ComparedTypesInOrc = Set("int", "long", "date")
+
+  override def newestSpark: (Int, Int) = (4, 1)
+
+  override def recognises(table: LogicalPlan): Boolean = table match {
+    case leaf: DataSourceV2ScanRelation =>
+      leaf.scan.getClass.getName == "org.apache.iceberg.spark.source.SparkBatchQueryScan"
+    case _ => false
+  }
+
+  /** A metadata column, such as `_deleted`, changes which rows are read. */
+  override def origin(table: LogicalPlan): Option[Seq[String]] =
+    Some(Seq("table", leaf(table).relation.table.name)).filter(_ =>
+      table.output.forall(isData(table, _)))
+
+  override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =
+    tasks(leaf(table).scan).map(describe)
+
+  /** A column's name can pass to another column. Its id, which is in this text, can't. */
+  override def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] =
+    Some(field(leaf(table).scan, column.name).fold("")(_.toString))
+
+  /** A file's bounds cover only what it stores, and a row inherits its lineage from the table. */
+  override def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason] = {
+    val stored = field(leaf(table).scan, column.name).filter(_ => isData(table, column))
+    unless(stored.nonEmpty)(NotAStoredColumn(column.name))
+      .orElse(unlessCompared(column, typeOf(stored.get).matches(ComparedTypes)))
+      .orElse(unless(leaf(table).keyGroupedPartitioning.isEmpty)(StoragePartitionedJoin()))
+  }
+
+  override def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(
+      keep: DataFile => Boolean): SparkPlan = scan match {
+    case planned: BatchScanExec =>
+      val all = tasks(planned.scan).map(task => task -> describe(task))
+      val kept = all.filter(each => keep(each._2))
+      metrics.countFiles(all.map(_._2.bytes), kept.map(_._2.bytes))
+      if (kept.size == all.size) planned
+      else {
+        val narrow = Reflection.shallowCopy(planned.scan)
+        call(narrow, "resetTasks", java.util.Arrays.asList(kept.map(_._1): _*))
+        planned.copy(scan = narrow)
+      }
+    case other => other
+  }
+
+  override def skipping(scan: SparkPlan, all: Seq[ColumnFilter], metrics: SkipMetrics): SparkPlan =
+    scan match {
+      // A table with no snapshot has no tasks, and no plan to make again.
+      case planned: BatchScanExec if tasks(planned.scan).nonEmpty =>
+        val filters = all.filter(_.isComparable())
+        val extents = extentsOf(planned.scan, filters.map(by => field(planned.scan, by.name).get))
+        for ((filter, at) <- filters.zipWithIndex)
+          filter.noteDisorder(extents.values.flatMap(_(at)).toVector)
+        readingOnly(planned, metrics)(file =>
+          extents
+            .get(file.path)
+            .forall(_.zip(filters).forall(each => each._1.forall(each._2.meets))))
+      case other => other
+    }
+
+  /** Reads the manifests again, now with their statistics, and holds one file's at a time. */
+  private def extentsOf(scan: Scan, fields: Seq[AnyRef]) = {
+    val planned = call(call(call(scan, "scan"), "includeColumnStats"), "planFiles")
+    val byPath = mutable.Map[String, Seq[Option[Extent]]]()
+    try
+      planned.asInstanceOf[java.lang.Iterable[AnyRef]].forEach { task =>
+        val file = call(task, "file")
+        if (isWrittenByIceberg(file)) byPath(pathOf(file)) = fields.map(extentOf(file, _))
+      }
+    finally planned.asInstanceOf[Closeable].close()
+    byPath
+  }
+
+  /**
+   * Iceberg's writers record where a file can be split, and its imports don't. An imported file's
+   * bounds can be in another unit, leave out a row group, or contradict the file's partition.
+   */
+  private def isWrittenByIceberg(file: AnyRef) = call(file, "splitOffsets") != null
+
+  private def extentOf(file: AnyRef, field: AnyRef): Option[Extent] = {
+    def statistic[A](name: String) = Option(call(file, name).asInstanceOf[java.util.Map[AnyRef, A]])
+      .flatMap(all => Option(all.get(call(field, "fieldId"))))
+    val (kind, format) = (typeOf(field), call(file, "format").toString)
+    for {
+      low <- statistic[ByteBuffer]("lowerBounds").flatMap(bound(_, kind, isUpper = false))
+      high <- statistic[ByteBuffer]("upperBounds").flatMap(bound(_, kind, isUpper = true))
+      if format == "PARQUET" || format == "ORC" && ComparedTypesInOrc(kind)
+    } yield Extent(
+      Some(Span(low, high)),
+      statistic[java.lang.Long]("nullValueCounts").forall(_ > 0))
+  }
+
+  /** A column that was widened keeps its old bounds, so a number's length must fit its type. */
+  private def bound(buffer: ByteBuffer, kind: String, isUpper: Boolean): Option[Any] = {
+    val bytes = new Array[Byte](buffer.remaining)
+    buffer.duplicate().get(bytes)
+    def number = ByteBuffer.wrap(bytes).order(ByteOrder.LITTLE_ENDIAN)
+    (kind, bytes.length) match {
+      // Iceberg mends text that is not UTF-8 before it compares, so only ASCII is sure to be exact.
+      case ("string", length) =>
+        val ascii = bytes.takeWhile(_ >= 0)
+        if (isUpper && ascii.length < length) after(ascii) else Some(ascii)
+      case ("int" | "long" | "date", 4) => Some(number.getInt.toLong)
+      case ("long" | "timestamp" | "timestamptz", 8) => Some(number.getLong)
+      case _ if kind.startsWith("decimal") => Some(Span.clamped(new BigInteger(bytes)))
+      case _ => None
+    }
+  }
+
+  /** A text above all that begin with this one. */
+  private def after(ascii: Array[Byte]) =
+    ascii.lastOption.map(last => ascii.init :+ (last + 1).toByte)
+
+  private def describe(task: AnyRef) = {
+    val file = call(task, "file")
+    def deletes =
+      items(call(task, "deletes")).map(by => s"${pathOf(by)} ${call(by, "recordCount")}")
+    val bytes = call(file, "fileSizeInBytes").asInstanceOf[Long]
+    new DataFile(pathOf(file), bytes, InternalRow.empty)(
+      () => (pathOf(file), deletes.sorted),
+      () => (bytes, call(file, "recordCount"), call(file, "fileSequenceNumber")))
+  }
+
+  private def field(scan: Scan, name: String): Option[AnyRef] = {
+    // Iceberg's jar for Spark 4.1 has the second name.
+    val schema = Try(call(scan, "expectedSchema")).getOrElse(call(scan, "projection"))
+    items(call(schema, "columns")).find(call(_, "name") == name)
+  }
+
+  private def isData(table: LogicalPlan, column: Attribute) =
+    leaf(table).relation.table.columns.exists(_.name == column.name)
+
+  private def leaf(table: LogicalPlan) = table.asInstanceOf[DataSourceV2ScanRelation]
+  private def tasks(scan: Scan) = items(call(scan, "tasks"))
+  private def pathOf(file: AnyRef) = call(file, "path").toString
+  private def typeOf(field: AnyRef) = call(field, "type").toString
+  private def items(list: AnyRef) = list.asInstanceOf[java.util.List[AnyRef]].toArray.toVector
+}

@@ -1,0 +1,82 @@
+package lbfspark.plugin.formats
+
+import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
+import org.apache.spark.sql.catalyst.plans.logical.{
+  Filter, LocalRelation, LogicalPlan, Project, Range
+}
+import org.apache.spark.sql.execution.SparkPlan
+import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
+import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
+
+import lbfspark.plugin.graph.Scans
+import lbfspark.plugin.reasons.{Reason, UncomparedType}
+import lbfspark.plugin.skipping.{ColumnFilter, SkipMetrics}
+
+/**
+ * A file of a table. `identity` is its name, with whatever the format has to tell its contents by.
+ * An import can put other rows under one identity, and then the `revision` differs.
+ */
+final class DataFile(val path: String, val bytes: Long, val partition: InternalRow)(
+    val identity: () => Any,
+    val revision: () => Any = () => None)
+
+/**
+ * All that the plugin knows of one table format. A `table` is the leaf of a logical plan that the
+ * format `recognises`, a `column` is of that leaf's own output, and a `scan` is the physical node
+ * that reads it. Where another engine has replaced that node, nothing is skipped.
+ */
+trait TableFormat extends Serializable {
+  def recognises(table: LogicalPlan): Boolean
+
+  /** The newest Spark line that the tests run this format on. */
+  def newestSpark: (Int, Int) = (4, 3)
+
+  /** How to open the table again. With None, no stored filter can say that it was built from it. */
+  def origin(table: LogicalPlan): Option[Seq[String]] = None
+
+  /** The files that a query with these predicates reads. */
+  def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile]
+
+  /** Two columns with one name, type and identity read the same values from a file. */
+  def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] = None
+
+  /** None only if the statistics of this column are known to describe the values that are read. */
+  def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason]
+
+  /** Whether it is tasks alone that skip by this column, so that its keys may come late. */
+  def skipsInTasks(table: LogicalPlan, column: Attribute): Boolean = false
+
+  /** A copy of the scan that reads only these of its files. */
+  def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(keep: DataFile => Boolean): SparkPlan
+
+  /** A copy of the scan that leaves unread what it can of the rows that the filters would drop. */
+  def skipping(scan: SparkPlan, filters: Seq[ColumnFilter], metrics: SkipMetrics): SparkPlan
+
+  protected def unless(isAllowed: Boolean)(reason: => Reason): Option[Reason] =
+    if (isAllowed) None else Some(reason)
+
+  protected def unlessCompared(column: Attribute, isCompared: Boolean): Option[Reason] =
+    unless(isCompared)(UncomparedType(column.name, column.dataType.simpleString))
+}
+
+object TableFormat {
+  def of(scan: LogicalPlan): Option[TableFormat] = Scans.leaf(scan).flatMap { table =>
+    Seq(Parquet, Orc, Delta, Iceberg, Jdbc, OtherFiles).find(_.recognises(table))
+  }
+
+  /** Whether its files store columns apart, so that it is read in batches. */
+  def isColumnar(scan: LogicalPlan): Boolean =
+    of(scan).contains(Iceberg) || Scans.files(scan).map(_.fileFormat).exists {
+      case _: ParquetFileFormat | _: OrcFileFormat => true // Delta's is one, too.
+      case _ => false
+    }
+
+  /** Whether each attempt of a task reads its rows in the same order. */
+  def hasFixedOrder(node: LogicalPlan): Boolean = node match {
+    case _: Project | _: Filter =>
+      node.expressions.forall(_.deterministic) && hasFixedOrder(node.children.head)
+    case _: Range | _: LocalRelation => true
+    case _ => Scans.files(node).nonEmpty || Iceberg.recognises(node)
+  }
+}

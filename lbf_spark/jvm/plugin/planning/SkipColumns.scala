@@ -1,0 +1,58 @@
+package lbfspark.plugin.planning
+
+import org.apache.spark.SPARK_VERSION
+import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.internal.SQLConf
+
+import lbfspark.plugin.execution.SkipColumn
+import lbfspark.plugin.filters.Keys
+import lbfspark.plugin.formats.TableFormat
+import lbfspark.plugin.graph.{Edge, Scans}
+import lbfspark.plugin.reasons._
+
+/**
+ * The columns by which an edge's probe side may leave data unread, and why not by the key's others.
+ * A probe side that is no scan of a known format has neither.
+ */
+final class SkipColumns(edge: Edge) {
+  private val (scan, keys) = (edge.probe.node, edge.probeKeys)
+
+  // A key with a NULL in it is not gathered, so its other columns are in no domain.
+  private val keepsNulls =
+    !(edge.dropsNulls && edge.toleratesPartialKeys || keys.forall(Scans.isNeverNull(scan, _)))
+
+  private val decisions: Seq[Either[Reason, SkipColumn]] = for {
+    format <- TableFormat.of(scan).toSeq if Scans.isPlainScan(scan)
+    (key, position) <- keys.zipWithIndex
+  } yield whyNotAtAll(format).toLeft(key).flatMap(decide(format, _, position))
+
+  val allowed: Seq[SkipColumn] = decisions.flatMap(_.toOption)
+  val refusals: Seq[Reason] = decisions.flatMap(_.swap.toOption).distinct
+
+  def areLeftToTasks: Boolean =
+    allowed.forall(each => each.format.skipsInTasks(Scans.leaf(scan).get, each.column))
+
+  private def whyNotAtAll(format: TableFormat): Option[Reason] = {
+    val settings = new Settings(SQLConf.get)
+    val (major, minor) = format.newestSpark
+    val untested = (SPARK_VERSION +: settings.assumedSpark.toSeq).find { version =>
+      val line = version.split("[.-]").take(2).map(_.toInt)
+      line(0) > major || line(0) == major && line(1) > minor
+    }
+    // A scan skips only some of a key's rows. The probe of one integer can drop just the rest.
+    val bearsPartialKeys = edge.toleratesPartialKeys || Keys.areOneInteger(keys.map(_.dataType))
+    if (!settings.skip) Some(SkippingOff())
+    else if (untested.nonEmpty) untested.map(UntestedSpark(_, s"$major.$minor"))
+    else if (!bearsPartialKeys) Some(KeyNeedsAllItsRows())
+    else Some(NullsInCompositeKey()).filter(_ => keepsNulls && keys.size > 1)
+  }
+
+  private def decide(format: TableFormat, key: Expression, position: Int) = {
+    val table = Scans.leaf(scan).get
+    // The query may spell a name in another case than the table does.
+    val own = Scans.columnOf(key).flatMap(used => table.output.find(_.exprId == used.exprId))
+    own.toRight[Reason](ComputedKey()).flatMap { column =>
+      format.whyNotSkipped(table, column).toLeft(SkipColumn(format, column, position, keepsNulls))
+    }
+  }
+}

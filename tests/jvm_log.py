@@ -1,0 +1,20 @@
+"""What the driver's JVM logs. In local mode that includes its tasks."""
+
+from contextlib import contextmanager
+
+
+@contextmanager
+def skipping_warnings(spark):
+    """Gives a list, which at the end of the block holds the warnings that skipping has failed."""
+    log4j, text, lines = spark._jvm.org.apache.logging.log4j, spark._jvm.java.io.StringWriter(), []
+    appender = log4j.core.appender.WriterAppender.createAppender(
+        None, None, text, "test", False, True
+    )
+    appender.start()
+    root = log4j.LogManager.getRootLogger()
+    root.addAppender(appender)
+    try:
+        yield lines
+    finally:
+        root.removeAppender(appender)
+        lines += [line for line in text.toString().splitlines() if "could not skip" in line]
