@@ -6,10 +6,10 @@ READY := $(VENV)/.ready
 SHORT := $(BIN)/pytest -q -m "short or cluster"
 JARS := $(abspath $(VENV))/jars
 SERVERS := $(BIN)/pytest -q -m server
-SPOTLESS := mvn -B -q -f lbf_spark/jvm/pom.xml spotless
+MAVEN := mvn -B -q -f lbf_spark/jvm/pom.xml
 export SPARK_LOCAL_IP := 127.0.0.1
 
-.PHONY: demo test lint format setup java test-cluster test-connect test-servers test-formats
+.PHONY: demo test test-jvm lint format setup java test-cluster test-connect test-servers test-formats
 .PHONY: test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
 .PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
 
@@ -20,15 +20,19 @@ demo: setup
 test: setup
 	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile
 
+# Needs Maven, as lint and format do.
+test-jvm: java
+	$(MAVEN) test
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(SPOTLESS):check
+	$(MAVEN) spotless:check
 
 format: setup
 	$(BIN)/ruff format .
-	$(SPOTLESS):apply
+	$(MAVEN) spotless:apply
 
 # Only the parts that depend most on separate executors, to keep CI short.
 test-cluster: setup

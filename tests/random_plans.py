@@ -128,17 +128,17 @@ def late(dice):
 
 def read_in_part(dice):
     """One build side serves two joins, and a limit needs only some rows of one of them."""
-    build, key = dice.choice(["grown", "grown", "t1"]), dice.choice("aas")
-    small = f"(SELECT id a, concat('k', id) s FROM range(0, {dice.choice([30, 80])}, 1, 2))"
-    some = f"SELECT count(*) FROM (SELECT t.a FROM {build} JOIN {small} t USING ({key}) LIMIT 2)"
-    probe = dice.choice(
-        [
-            f"(SELECT * FROM in_order WHERE v + 2 >= ({some}))",
-            f"(SELECT * FROM in_order WHERE v % 2 + 2 IN ({some}))",
-        ]
-    )
+    build, key = dice.choice(["grown", "grown", "grown", "t1"]), dice.choice("aaas")
+
+    def numbers(first, count):
+        return f"(SELECT id + {first} a, concat('k', id + {first}) s FROM range(0, {count}, 1, 2))"
+
+    matches = f"SELECT t.a FROM {build} JOIN {numbers(0, dice.choice([50, 90]))} t USING ({key})"
+    some = f"SELECT count(*) FROM ({matches} LIMIT 2)"
+    table = dice.choice([numbers(dice.randrange(500), dice.randrange(20, 40))] * 3 + ["in_order"])
+    test = dice.choice([f"a % 9 + 2 IN ({some})"] * 3 + [f"a + 2 >= ({some})"])
     hint = dice.choice(["", f"/*+ LBF({build}) */"])
-    text = f"SELECT {hint} l.* FROM {probe} l JOIN {build} USING ({key})"
+    text = f"SELECT {hint} l.* FROM (SELECT * FROM {table} WHERE {test}) l JOIN {build} USING ({key})"
     return Case(text, {ADAPTIVE: dice.random() < 0.9, BROADCAST: "2kB"})
 
 
@@ -146,7 +146,9 @@ def failing(dice):
     """Spark computes the bad row, so the error must be Spark's."""
     bad = dice.choice(["1 div (v - 4)", "int(if(v = 4, 'x', '1'))", "if(v = 4, raise_error(s), 1)"])
     build = f"(SELECT a + 0 * {bad} AS a, s, v FROM t1 WHERE v < 7)"
-    return Case(f"SELECT l.v, r.a FROM in_order l JOIN {build} r USING (a)", may_fail=True)
+    hint = dice.choice(["", "/*+ LBF(r) */"])
+    text = f"SELECT {hint} l.v, r.a FROM in_order l JOIN {build} r USING (a)"
+    return Case(text, {ADAPTIVE: dice.random() < 0.4}, may_fail=True)
 
 
 def never_computed(dice):

@@ -1,14 +1,84 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Only the formatters, for `make lint` and `make format`. Nothing is built with Maven. -->
+<!--
+  The developers' build: open this file in an IDE, or run `make test-jvm` and `make lint`. Users need
+  no Maven, since the wheel has the Java, and the plugin is compiled against their own Spark.
+-->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>lbfspark</groupId>
-  <artifactId>formatting</artifactId>
+  <artifactId>lbf-spark</artifactId>
   <version>0</version>
-  <packaging>pom</packaging>
+
+  <properties>
+    <spark.version>4.3.0</spark.version>
+    <scala.version>2.13.18</scala.version>
+    <maven.compiler.release>17</maven.compiler.release>
+    <project.build.sourceEncoding>UTF-8</project.build.sourceEncoding>
+  </properties>
+
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.spark</groupId>
+      <artifactId>spark-sql_2.13</artifactId>
+      <version>${spark.version}</version>
+      <scope>provided</scope>
+    </dependency>
+    <dependency>
+      <groupId>org.junit.jupiter</groupId>
+      <artifactId>junit-jupiter</artifactId>
+      <version>5.14.5</version>
+      <scope>test</scope>
+    </dependency>
+  </dependencies>
+
   <build>
-    <directory>${project.basedir}/../../build/formatting</directory>
+    <directory>${project.basedir}/../../build/jvm</directory>
+    <sourceDirectory>filter</sourceDirectory>
+    <testSourceDirectory>../../tests/jvm</testSourceDirectory>
+    <resources>
+      <resource>
+        <directory>.</directory>
+        <includes><include>pure-functions.txt</include></includes>
+        <targetPath>lbfspark</targetPath>
+      </resource>
+    </resources>
     <plugins>
+      <plugin>
+        <artifactId>maven-compiler-plugin</artifactId>
+        <version>3.13.0</version>
+        <configuration>
+          <!-- These stand in for Spark only where the wheel is built without it. -->
+          <excludes><exclude>stubs/**</exclude></excludes>
+        </configuration>
+      </plugin>
+      <plugin>
+        <groupId>net.alchim31.maven</groupId>
+        <artifactId>scala-maven-plugin</artifactId>
+        <version>4.9.5</version>
+        <configuration>
+          <sourceDir>plugin</sourceDir>
+          <testSourceDir>../../tests/jvm</testSourceDir>
+          <recompileMode>all</recompileMode>
+          <excludes><exclude>stubs/**</exclude></excludes>
+          <jvmArgs><jvmArg>-XX:TieredStopAtLevel=1</jvmArg></jvmArgs>
+          <args><arg>-Wunused:imports,privates,locals</arg></args>
+        </configuration>
+        <executions>
+          <execution>
+            <goals><goal>add-source</goal><goal>compile</goal><goal>testCompile</goal></goals>
+          </execution>
+        </executions>
+      </plugin>
+      <plugin>
+        <artifactId>maven-surefire-plugin</artifactId>
+        <version>3.5.3</version>
+        <configuration>
+          <failIfNoTests>true</failIfNoTests>
+          <systemPropertyVariables>
+            <junit.jupiter.execution.timeout.default>5m</junit.jupiter.execution.timeout.default>
+          </systemPropertyVariables>
+        </configuration>
+      </plugin>
       <plugin>
         <groupId>com.diffplug.spotless</groupId>
         <artifactId>spotless-maven-plugin</artifactId>

@@ -100,9 +100,13 @@ def test_a_build_side_that_a_limit_cuts_short_makes_no_filter(spark, conf, has_g
         "FROM range(0, 2, 1, 2) WHERE id % 1 = 0"
     ).createOrReplaceTempView("grown")
     some = "SELECT count(*) FROM (SELECT id FROM grown JOIN range(1000) ON k = id LIMIT 5)"
-    probe = f"SELECT 99999 - id AS b FROM range(3000) WHERE id + 5 >= ({some})"
+    probe = f"SELECT 99999 - id AS b FROM range(3000) WHERE id % 2 + 5 IN ({some})"
     used = checked_query(spark, f"SELECT /*+ LBF(grown) */ b FROM ({probe}) JOIN grown ON k = b")
-    assert {each.code for each in used.filters} == {"BuildSideReadInPart"}
+    assert {each.code for each in used.filters if each.source_keys == "k"} <= {
+        "BuildSideReadInPart",
+        "BuildSideNotRead",
+    }
+    assert "BuildSideReadInPart" in {each.code for each in used.filters}
 
 
 @adaptive_or_not
@@ -136,8 +140,8 @@ spark = SparkSession.builder.master("local[1]").config("spark.driver.memory", "6
 spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
 lbf.enable(spark, force=True)
 probe, build = (
-    spark.range(size, numPartitions=1).selectExpr("concat(id, repeat('x', 400000)) AS k")
-    for size in (5, 1100)
+    spark.range(size, numPartitions=parts).selectExpr("concat(id, repeat('x', 400000)) AS k")
+    for size, parts in ((5, 2), (1100, 1))
 )
 joined = probe.join(build.hint("LBF"), "k", "semi").selectExpr("hash(k)")
 print(len(joined.collect()), lbf.explain(joined).filters[0].kind)

@@ -1,0 +1,39 @@
+package lbfspark.crypto
+
+import java.util.HexFormat
+
+import scala.util.Random
+
+import org.junit.jupiter.api.Assertions.assertEquals
+import org.junit.jupiter.api.Test
+
+import lbfspark.common.Buffers
+
+class CmacTest {
+  private val hex = HexFormat.of()
+  private val key = hex.parseHex("2b7e151628aed2a6abf7158809cf4f3c")
+
+  private def tagOf(message: Array[Byte]): (Long, Long) = {
+    val prf = new Cmac(key)
+    prf.ofBytes(message, message.length)
+    (prf.low, prf.high)
+  }
+
+  @Test def theVectorsOfRfc4493(): Unit = for ((message, tag) <- Seq(
+      "" -> "bb1d6929e95937287fa37d129b756746",
+      "6bc1bee22e409f96e93d7e117393172a" -> "070a16b46b4d4144f79bdd9dd04a287c")) {
+    val expected = Buffers.littleEndian(hex.parseHex(tag))
+    assertEquals((expected.getLong(0), expected.getLong(8)), tagOf(hex.parseHex(message)))
+  }
+
+  @Test def aBatchOfShortAndLongMessagesGivesTheSameTags(): Unit = {
+    val (dice, batch) = (new Random(0), new CmacBatch(new Cmac(key)))
+    for (count <- Seq(1, 300, CmacBatch.SIZE, 7)) {
+      val lengths = Seq(dice.nextInt(40), 16, 1024, 1025, 5000)
+      val messages = Seq.fill(count)(dice.nextBytes(lengths(dice.nextInt(lengths.size))))
+      for (message <- messages) batch.add(Buffers.littleEndian(message), message.length)
+      assertEquals(count, batch.run())
+      assertEquals(messages.map(tagOf), batch.lows.zip(batch.highs).take(count).toSeq)
+    }
+  }
+}
