@@ -48,6 +48,8 @@ def case(seed):
         THRESHOLD + "keys_per_message": dice.choice([5, 50, 32768]),
         THRESHOLD + "keys_on_driver": dice.choice([10, 10**6, 10**6, 10**6]),
         THRESHOLD + "keys_per_probe_row": dice.choice([0.2, 4, 4, 100]),
+        THRESHOLD + "least_wait_nanos": dice.choice([0, 10**9]),
+        THRESHOLD + "large_probe_rows": dice.choice([0, 10**6]),
         THRESHOLD + "idle_share": dice.choice([0, 0.02, 10**6]),
     } | made.settings
     made.mishap = made.mishap or dice.choice([None] * 9 + ["lost shuffle", "rerun", "cancel"])
@@ -96,6 +98,7 @@ def cached(dice):
 def made_on_executors(dice):
     settings = {BROADCAST: "-1", THRESHOLD + "keys_on_driver": 3}
     settings |= {THRESHOLD + "keys_per_probe_row": 100, THRESHOLD + "idle_share": 10**6}
+    settings[THRESHOLD + "least_wait_nanos"] = 10**11
     return Case(big_with(dice, narrowed(dice)), settings, mishap="lost shuffle")
 
 
@@ -118,12 +121,21 @@ def only_skipping(dice):
 
 def late(dice):
     """The build side's one task sleeps, so the probe side starts on the other core."""
-    pause = f"reflect('java.lang.Thread', 'sleep', {dice.choice([2, 5, 12])} + id * 0) = 'null'"
+    pause = f"reflect('java.lang.Thread', 'sleep', {dice.choice([4, 8, 16])} + id * 0) = 'null'"
     build = f"(SELECT id * 2 a, concat('k', id * 2) s FROM range(0, 40, 1, 1) WHERE {pause})"
     settings = {ADAPTIVE: True, BROADCAST: "-1", "spark.sql.files.minPartitionNum": 6}
     for name in ("idle_share", "large_build_share", "keys_per_message"):
         settings[THRESHOLD + name] = 0
     return Case(big_with(dice, build), settings)
+
+
+def impatient(dice):
+    """The same, where the probe side can't take up a filter that comes late."""
+    made = late(dice)
+    totals = "(SELECT a, s, count(*) FROM in_order GROUP BY a, s)"
+    made.text = made.text.replace("in_order", totals)
+    made.settings[THRESHOLD + "least_wait_nanos"] = 0
+    return made
 
 
 def read_in_part(dice):
@@ -138,7 +150,9 @@ def read_in_part(dice):
     table = dice.choice([numbers(dice.randrange(500), dice.randrange(20, 40))] * 3 + ["in_order"])
     test = dice.choice([f"a % 9 + 2 IN ({some})"] * 3 + [f"a + 2 >= ({some})"])
     hint = dice.choice(["", f"/*+ LBF({build}) */"])
-    text = f"SELECT {hint} l.* FROM (SELECT * FROM {table} WHERE {test}) l JOIN {build} USING ({key})"
+    text = (
+        f"SELECT {hint} l.* FROM (SELECT * FROM {table} WHERE {test}) l JOIN {build} USING ({key})"
+    )
     return Case(text, {ADAPTIVE: dice.random() < 0.9, BROADCAST: "2kB"})
 
 
@@ -174,5 +188,5 @@ def never_computed(dice):
 THEMES = [
     *(anything, read_in_part, forced, stored, anything, made_on_executors, taken, given_up),
     *(anything, late, cached, resting, forced, failing, anything, only_skipping),
-    *(anything, never_computed, anything, taken),
+    *(anything, never_computed, anything, impatient),
 ]

@@ -4,7 +4,7 @@ import re
 
 import pytest
 from pyspark.sql import functions as F
-from support import checked_query, physical_plan, rows, saved
+from support import checked_query, physical_plan, rows
 
 import lbf_spark as lbf
 
@@ -78,7 +78,8 @@ GROUPS = "FROM (SELECT id, id % 2 AS g FROM many) m JOIN few USING (id)"
 
 @pytest.mark.parametrize("hint", ["NO_LBF", "LBF", "LBF(few)", "LBF(nowhere)"])
 def test_a_hint_changes_nothing_about_how_a_query_resolves(spark, enable, tmp_path, hint):
-    saved(spark.range(3), tmp_path / "t").createOrReplaceTempView("stored")
+    path = str(tmp_path / "t")
+    spark.range(3).write.saveAsTable("in_files", path=path, mode="overwrite")
     enable()
     for query in [
         f"SELECT {{}} g, count(*) {GROUPS} GROUP BY g HAVING count(*) > 0 ORDER BY sum(id)",
@@ -86,11 +87,12 @@ def test_a_hint_changes_nothing_about_how_a_query_resolves(spark, enable, tmp_pa
         f"SELECT {{}} g {GROUPS} GROUP BY ROLLUP (g) HAVING sum(id) > 0 ORDER BY grouping(g)",
         f"SELECT {{}} g, g + 1 AS h, h * 2 {GROUPS} ORDER BY few.id, m.id",
         f"SELECT {{}} DISTINCT g {GROUPS} ORDER BY ALL",
-        f"SELECT {{}} few._metadata.row_index FROM parquet.`{tmp_path}/t` few JOIN many USING (id)",
+        "SELECT {} few._metadata.file_size FROM in_files few JOIN many ON few.id = many.id",
         "SELECT {} * FROM many WHERE id IN (SELECT few.id FROM few WHERE few.id = many.id)",
     ]:
         plain, hinted = (spark.sql(query.format(words)) for words in ("", f"/*+ {hint} */"))
         assert (hinted.schema, hinted.collect()) == (plain.schema, plain.collect()), query
+    spark.sql("DROP TABLE in_files")
 
 
 @pytest.mark.parametrize("hint", [["NO_LBF"], ["LBF"], ["LBF", "few"]])

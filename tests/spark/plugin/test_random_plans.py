@@ -29,6 +29,7 @@ PATHS = {
     "giving up": "larger than spark.lbf.memory_limit|more keys than its probe side",
     "resting": "untested",
     "a late filter": "cores were idle",
+    "an end to waiting": "waiting longer",
     "only skipping": "only for skipping",
     "skipping": r"\([1-9]\d* files",
     "made on the executors": "made on the executors",

@@ -4,6 +4,7 @@ import os
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from pyspark.sql import Window
@@ -210,6 +211,39 @@ def test_a_target_takes_idle_cores_and_gets_its_filter_late(spark, enable, tmp_p
     assert joined.collect()[0][0] == 200_000
     (again,) = lbf.explain(joined).filters
     assert (again.tested, again.kept) == (2 * first.tested, 2 * first.kept)
+
+
+@classic
+def test_an_empty_probe_side_does_not_wait_for_a_build_side_that_never_ends(spark, enable):
+    pause = "reflect('java.lang.Thread', 'sleep', 3600000 + id * 0) = 'null'"
+    stuck = spark.range(0, 20, 1, 1).where(pause).selectExpr("id * 3 AS k")
+    nothing = spark.range(0, 2_000_000, 1, 1).where("id * 2 = 3").selectExpr("id + 1 AS k")
+    enable()
+    spark.sparkContext.setJobGroup("stuck", "", interruptOnCancel=True)
+    try:
+        joined = nothing.join(stuck, "k")
+        assert joined.collect() == []
+        assert "cores were idle" in lbf.explain(joined).filters[0].kind
+    finally:
+        spark.sparkContext.cancelJobGroup("stuck")
+        spark.sparkContext._jsc.clearJobGroup()
+
+
+@classic
+def test_a_list_of_ids_skips_a_sorted_table_with_no_hint(spark, conf, tmp_path):
+    conf({"spark.sql.autoBroadcastJoinThreshold": "10m"})
+    rows = spark.range(1_500_000, numPartitions=6).selectExpr("id div 10 AS k", "xxhash64(id) v")
+    table, ids = saved(rows, tmp_path / "t"), spark.range(70_000, 70_050, 1, 1).toDF("k")
+    (tmp_path / "ids.csv").write_text("70000\n70001\n")
+    for listed in (
+        saved(ids, tmp_path / "ids"),
+        spark.read.schema("k long").csv(str(tmp_path / "ids.csv")),
+        spark.sql("VALUES (70000L), (70001L)").toDF("k"),
+        spark.createDataFrame(ids.toPandas()),
+        spark.createDataFrame([(70_000,)], "k long"),
+    ):
+        query = partial(table.join, listed, "k")
+        assert checked_query(spark, query, force=False).filters[0].files_skipped == 5
 
 
 def drifting(spark, marker):

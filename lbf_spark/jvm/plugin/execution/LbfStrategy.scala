@@ -77,7 +77,7 @@ object LbfStrategy extends SparkStrategy {
   }
 
   private def gate(probe: Probe): Option[SparkPlan] =
-    if (probe.waits && !probe.coordinator.release.isCompleted) {
+    if (probe.waits && probe.coordinator.isWaitedFor) {
       val gate = GateExec(probe.coordinator)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
       Some(gate)

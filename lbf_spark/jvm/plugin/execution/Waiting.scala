@@ -34,8 +34,8 @@ case class GateExec(coordinator: FilterCoordinator, child: SparkPlan = NoRowsExe
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
 
   // Spark only notes that a stage has a result.
-  override protected def completionFuture: Future[Broadcast[Any]] =
-    coordinator.release.asInstanceOf[Future[Broadcast[Any]]]
+  @transient override protected lazy val completionFuture: Future[Broadcast[Any]] =
+    coordinator.startWaiting(sparkContext).asInstanceOf[Future[Broadcast[Any]]]
 }
 
 case class NoRowsExec(output: Seq[Attribute] = Nil) extends LeafExecNode {

@@ -5,7 +5,7 @@ import scala.util.control.NonFatal
 
 import org.apache.spark.{SparkContext, SparkException}
 import org.apache.spark.internal.Logging
-import org.apache.spark.lbf.DriverEndpoint
+import org.apache.spark.lbf.{DriverEndpoint, Slots}
 import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.lbf.Internals
@@ -40,6 +40,7 @@ final class FilterCoordinator(
     @transient val origin: FilterOrigin,
     @transient private val limits: KeyLimits,
     @transient private val earlyStart: Option[EarlyStart],
+    @transient private val budget: Option[WaitBudget],
     val keysPerMessage: Int)
     extends DriverEndpoint[Message, Reply]
     with Serializable
@@ -52,8 +53,14 @@ final class FilterCoordinator(
   private var startedAt = 0L
   private var startsEarly = false
 
-  /** Completes when probes have nothing more to wait for. */
-  def release: Future[Unit] = released.future
+  def isWaitedFor: Boolean = !released.isCompleted
+
+  /** Completes when probes have nothing more to wait for, or have waited long enough. */
+  def startWaiting(context: SparkContext): Future[Unit] = {
+    budget.foreach(
+      _.countDown(() => Slots.idle(context), () => !isWaitedFor || context.isStopped, startEarly _))
+    released.future
+  }
 
   def stopWaiting(): Unit = released.trySuccess(())
 
@@ -77,8 +84,7 @@ final class FilterCoordinator(
     (message, next) match {
       case (Message.Keys(attempt, _), collecting: Collecting)
           if leavesCoresIdle(attempt, collecting) =>
-        startsEarly = true
-        stopWaiting()
+        startEarly()
       case _ =>
     }
     reply
@@ -90,7 +96,7 @@ final class FilterCoordinator(
     synchronized {
       settled.getOrElse(earlyStart.filter(_ => startsEarly) match {
         case Some(early) => new LateFilter(() => lateFilter(context), early.keysPerAsk)
-        case None => PassAll(BuildSideNotRead())
+        case None => PassAll(if (startsEarly) WaitedLongEnough() else BuildSideNotRead())
       })
     }
   }
@@ -155,8 +161,13 @@ final class FilterCoordinator(
   }
 
   private def settled: Option[JoinFilter] = Some(state).collect {
-    case Published(inUse: InUse) => inUse.filter
+    case Published(inUse) => inUse.asInstanceOf[InUse].filter
     case Abandoned(reason) => PassAll(reason)
+  }
+
+  private def startEarly(): Unit = synchronized {
+    startsEarly = true
+    stopWaiting()
   }
 
   private def leavesCoresIdle(attempt: Attempt, keys: Collecting) = earlyStart.exists { after =>

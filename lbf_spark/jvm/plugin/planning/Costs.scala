@@ -63,13 +63,16 @@ object Costs {
 
   def earlyStart(probeSides: Seq[PlanPosition], thresholds: Thresholds): EarlyStart = {
     val rows = probeSides.map(side => Estimates.rows(side.node))
-    val nanos = probeSides.zip(rows).map { case (side, count) => count * shuffle(side) }.sum / cores
     EarlyStart(
       cores,
       (thresholds.largeBuildShare * rows.sum).toLong,
-      (thresholds.idleShare * nanos).toLong,
+      (thresholds.idleShare * mostSaved(probeSides) / cores).toLong,
       thresholds.rowsPerWindow)
   }
+
+  /** If a filter dropped every row of these probe sides. */
+  def mostSaved(probeSides: Seq[PlanPosition]): Double =
+    probeSides.map(side => Estimates.rows(side.node) * shuffle(side)).sum
 
   private def cores = SparkSession.active.sparkContext.defaultParallelism
 

@@ -7,7 +7,7 @@ import org.apache.spark.sql.internal.SQLConf
 import lbfspark.plugin.execution._
 import lbfspark.plugin.filters.{FilterBuilder, KeyServer}
 import lbfspark.plugin.formats.TableFormat
-import lbfspark.plugin.gathering.{FilterCoordinator, FilterOrigin, KeyLimits}
+import lbfspark.plugin.gathering.{FilterCoordinator, FilterOrigin, KeyLimits, WaitBudget}
 import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
 
@@ -19,6 +19,10 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
   private val isAdaptive = SQLConf.get.adaptiveExecutionEnabled
   private val byProbeSide = transfers.groupBy(_.edge.probe)
   private val feeders = transfers.flatMap(_.feeders).toSet
+  private val servedBy = transfers
+    .flatMap(transfer => transfer.chain.map(_ -> transfer))
+    .groupBy(_._1)
+    .map { case (feeder, all) => feeder -> all.map(_._2) }
   private val filteringJoins = transfers.map(_.edge.join).toSet
 
   /** Transfers share a filter if they take the same keys from the same exchange. */
@@ -58,10 +62,14 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
       if (all.exists(_.isForced)) Long.MaxValue
       else
         (thresholds.keysPerProbeRow * probeSides.map(side => Estimates.rows(side.node)).sum).toLong
+    // A filter that narrows a build side also serves the probe sides further down its chain.
+    val served = all.flatMap(servedBy).map(_.edge.probe).distinct
+    val budget = WaitBudget(Costs.mostSaved(served), thresholds.leastWaitNanos)
     new FilterCoordinator(
       origin,
       KeyLimits(settings.keysOnDriver, mostKeys, builder.fits),
       if (all.forall(mayComeLate)) Some(Costs.earlyStart(probeSides, thresholds)) else None,
+      if (all.exists(_.isForced)) None else Some(budget),
       thresholds.keysPerMessage
     )
   }

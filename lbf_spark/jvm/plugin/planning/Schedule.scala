@@ -23,12 +23,29 @@ final class Transfer(
     val gain: Double,
     val onlySkips: Boolean,
     val isForced: Boolean) {
-  def pays: Boolean = isForced || gain > 0
+  def shouldPay: Boolean = isForced || gain > 0
+
+  def isWanted: Boolean = shouldPay || isWorthALook
+
+  /**
+   * No estimate tells a short list of ids from a table that holds every key. So a small build side
+   * is always offered to a large scan that can skip.
+   */
+  private def isWorthALook = {
+    val (buildRows, probeRows) = (Estimates.rows(edge.build.node), Estimates.rows(edge.probe.node))
+    buildRows <= settings.thresholds.smallBuildRows && edge.toleratesPartialKeys &&
+    probeRows >= settings.thresholds.largeProbeRows.max(Transfer.LeastRowsPerKey * buildRows) &&
+    skips.allowed.nonEmpty
+  }
 
   lazy val skips = new SkipColumns(edge)
 
   /** Itself, and all that it is fed by. */
   lazy val chain: Seq[Transfer] = (feeders.flatMap(_.chain) :+ this).distinct
+}
+
+private object Transfer {
+  private val LeastRowsPerKey = 10
 }
 
 /**
@@ -50,7 +67,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
   private val received = mutable.Map[PlanPosition, List[Transfer]]().withDefaultValue(Nil)
 
   private val candidates: Seq[(PlanPosition, Either[Reason, Seq[Transfer]])] =
-    graph.joins.filter(isWanted).toList.map { join =>
+    graph.joins.filter(isConsidered).toList.map { join =>
       val chosen =
         graph.edgesOf(join, inputsToFilter(join)).flatMap(choose).left.map(namingHint(join, _))
       chosen.getOrElse(Nil).foreach(note)
@@ -60,7 +77,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
   /** Higher joins first. */
   val transfers: Seq[Transfer] = {
     val all = candidates.flatMap(_._2.getOrElse(Nil))
-    all.filter(all.filter(_.pays).flatMap(_.chain).toSet)
+    all.filter(all.filter(_.isWanted).flatMap(_.chain).toSet)
   }
 
   /** For each join that was considered, why it has no filter; or None. */
@@ -73,7 +90,7 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
     }
   }
 
-  private def isWanted(join: PlanPosition) = settings.enabled || hints.request(join).nonEmpty
+  private def isConsidered(join: PlanPosition) = settings.enabled || hints.request(join).nonEmpty
 
   private def inputsToFilter(join: PlanPosition): Seq[Int] = {
     val asked = hints.request(join).map(request => Seq("left", "right").indexOf(request.prune))
@@ -98,14 +115,14 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
     else {
       val best = usefulIn(directions.head)
       if (best.isRight) best
-      else directions.tail.filter(_.exists(_.pays)).map(usefulIn).find(_.isRight).getOrElse(best)
+      else directions.tail.filter(_.exists(_.isWanted)).map(usefulIn).find(_.isRight).getOrElse(best)
     }
   }
 
   private def usefulIn(direction: Seq[Transfer]): Either[Reason, Seq[Transfer]] = {
     val useful = direction
-      .filter(each => each.pays || each.passing < UnknownShare) // It may narrow a later build side.
-      .filter(each => each.isForced || received(each.edge.probe).count(_.pays) < MostPerProbeSide)
+      .filter(each => each.isWanted || each.passing < UnknownShare) // It may narrow a later build side.
+      .filter(each => each.isForced || received(each.edge.probe).count(_.shouldPay) < MostPerProbeSide)
     if (useful.isEmpty) Left(whyNoGain(direction.map(_.edge)))
     else graph.whyNotReadWhole(direction.head.edge.build).toLeft(useful)
   }

@@ -25,6 +25,15 @@ final class Thresholds(setting: String => Option[String]) {
   /** A build side is large once it has given this many keys for each row of the probe side. */
   val largeBuildShare: Double = number("large_build_share", 1.0 / 256)
 
+  /** A probe side waits at least this long for its build side. */
+  val leastWaitNanos: Double = number("least_wait_nanos", 1e9)
+
+  /** The keys of a build side with at most this many rows cost next to nothing to gather. */
+  val smallBuildRows: Double = number("small_build_rows", 1 << 17)
+
+  /** A probe side with fewer rows is not worth skipping in by a mere guess. */
+  val largeProbeRows: Double = number("large_probe_rows", 500000)
+
   /** A filter of more keys is made on the executors. */
   val keysOnDriver: Long = count("keys_on_driver", 8 << 20)
 

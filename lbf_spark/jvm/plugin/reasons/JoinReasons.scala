@@ -107,5 +107,5 @@ private object Cures {
   val Force = "spark.lbf.force=true filters it anyway."
 
   def sized(table: String, rows: Double, cause: String): String =
-    "%s has about %,.0f rows, and %s.".formatLocal(Locale.ROOT, table, rows, cause)
+    "By estimate, %s has about %,.0f rows, and %s.".formatLocal(Locale.ROOT, table, rows, cause)
 }

@@ -14,6 +14,11 @@ case class MoreKeysThanRows()
 
 case class BuildSideNotRead() extends Reason("its build side was empty, or had not run yet")
 
+case class WaitedLongEnough()
+    extends Reason(
+      "waiting longer for its build side would have cost more than it could save",
+      "With the hint LBF(table), it waits to the end.")
+
 case class BuildSideReadInPart() extends Reason("Spark need not read its build side to the end")
 
 case class BroadcastTooLarge()
