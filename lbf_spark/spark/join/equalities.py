@@ -184,7 +184,10 @@ def _compared_type(left: DataFrame, right: DataFrame, pair: tuple[Typed, Typed])
         )
         return both.select((first == second).alias("same"))
 
-    for kind in dict.fromkeys([*types, "bigint", "double"]):
+    candidates = [*types, "bigint", "double"]
+    with suppress(AnalysisException):  # Two decimals meet in a third.
+        candidates.append(both.select(F.coalesce("l", "r")).schema[0].dataType.simpleString())
+    for kind in dict.fromkeys(candidates):
         with suppress(AnalysisException):
             if compared_as(kind).sameSemantics(compared_as(None)):
                 return kind

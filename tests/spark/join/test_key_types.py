@@ -202,7 +202,7 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
 @pytest.mark.short
 def test_no_cast_runs_before_the_condition_that_guards_it(spark, conf):
     conf({"spark.sql.ansi.enabled": True})
-    probe = spark.range(90).selectExpr("id < 50 AS is_number", "if(id < 50, string(id), '-') AS k")
+    probe = spark.range(90).selectExpr("id < 80 AS is_number", "if(id < 80, string(id), '-') AS k")
     build = spark.range(5)
     on = probe.is_number & (probe.k == build.id)
     assert_filtered(checked_join(probe, build, on, prune="left"), 90)
