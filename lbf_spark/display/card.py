@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
+from itertools import chain, repeat
 
 _BOX = (
     "display:inline-block;border:1px solid #8886;border-radius:6px;padding:8px 12px;"
-    "font:13px/1.5 sans-serif;max-width:min(100%,64em);overflow-x:auto;box-sizing:border-box"
+    "font:13px/1.5 sans-serif;max-width:min(100%,74em);overflow-x:auto;box-sizing:border-box"
 )
 _CELL = "padding:1px 12px 1px 0;border:0;background:none;vertical-align:top;text-align:"
 
@@ -29,14 +31,16 @@ class Card:
         return "\n".join(map(printable, lines))
 
     def html(self, drawing: str = "") -> str:
-        def row(cells: list[str] | tuple[str, str], align: str) -> str:
-            tags = (f'<td style="{_CELL}{align}">{escape(cell)}</td>' for cell in cells)
+        def row(cells: Sequence[str], first: str, others: str) -> str:
+            styles = zip(chain([first], repeat(others)), cells, strict=False)
+            tags = (f'<td style="{_CELL}{style}">{escape(cell)}</td>' for style, cell in styles)
             return f'<tr style="background:none">{"".join(tags)}</tr>'
 
-        body = f"<table>{''.join(row(fact, 'left') for fact in self.facts)}</table>"
+        label = "left;font-weight:600;min-width:7.5em"
+        body = f"<table>{''.join(row(fact, label, 'left') for fact in self.facts)}</table>"
         if self.table:
-            rows = "".join(row(cells, "right") for cells in self.table)
-            table = f'<table style="white-space:nowrap">{rows}</table>'
+            rows = (row(cells, "left", "right;white-space:nowrap") for cells in self.table)
+            table = f'<table style="margin-top:6px">{"".join(rows)}</table>'
             folded = f"<details><summary>{self.table_title}</summary>{table}</details>"
             body += folded if self.table_title else table
         return f'<div style="{_BOX}"><b>{escape(self.title)}</b>{drawing}{body}</div>'

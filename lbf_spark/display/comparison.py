@@ -91,12 +91,12 @@ class Compared:
 
     def cells(self) -> list[str]:
         if not (self.on and self.off):
-            return [self.name, *[""] * 5, str(self.filters or ""), self.result]
+            return [self.name, self.result, *[""] * 5, str(self.filters or "")]
         off, on = self.off.each[-1], self.on.each[-1]
         sizes = map(_change, off[1:], on[1:])
         speed = "tie" if self.verdict == "tie" else _speed(self.ratio or 1)
-        times = [self.off.describe(), self.on.describe(), speed]
-        return [self.name, *times, *sizes, str(self.filters), self.result]
+        times = [speed, self.off.describe(), self.on.describe()]
+        return [self.name, self.result, *times, *sizes, str(self.filters)]
 
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "text", "result", "error", "rows", "ratio", "verdict")
@@ -159,8 +159,8 @@ class Comparison(Shown):
         return f"{speed} (geometric mean): {counts}. " + ", ".join([equal, *faults]) + "."
 
     def table(self) -> list[list[str]]:
-        header = ["query", "seconds off", "seconds on", "speed", "read", "shuffled", "filters"]
-        rows = [[*header, "result"], *(each.cells() for each in self.queries)]
+        header = ["query", "result", "speed", "seconds off", "seconds on", "read", "shuffled"]
+        rows = [[*header, "filters"], *(each.cells() for each in self.queries)]
         return rows if any(each.ratio for each in self.queries) else []
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -10,10 +10,10 @@ from lbf_spark.display.explanation import Explanation
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em }
-table { border-collapse: collapse } .wide { overflow-x: auto; margin: 1em 0 }
-td, th { padding: .25em .7em; text-align: right; white-space: nowrap;
+table { border-collapse: collapse; width: 100% } .wide { overflow-x: auto; margin: 1em 0 }
+td, th { padding: .25em .45em; text-align: right; white-space: nowrap; font-size: 13px;
   border-bottom: 1px solid #8884 }
-td:first-child, th:first-child { text-align: left }
+td:first-child, th:first-child { text-align: left; white-space: normal; padding-left: 0 }
 pre { background: #8881; padding: 1em; overflow-x: auto }
 section { border-top: 1px solid #8886; margin-top: 2em } dd, h2, p { overflow-wrap: anywhere }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1em }

@@ -119,18 +119,15 @@ class Report(Shown):
         model = f"{self.model}, {size_text(self.model_bytes)}" if self.model_bytes else self.model
         is_tuned = self.worst_case_fpr > self.expected_fpr
         break_even = (
-            f"{percent(self.break_even_share)} crafted keys mixed into that traffic; "
-            "other traffic has only the worst case"
+            f"beats a Bloom filter of its size while up to {percent(self.break_even_share)} of "
+            "that traffic is crafted; other traffic has only the worst case"
         )
+        stretches = f"{self.stretches:,} stretch{'es' * (self.stretches != 1)}"
         facts = [
             ("keys", f"{self.keys:,} on {', '.join(self.columns)}"),
             ("features", ", ".join(self.features)),
             ("size", size),
-            (
-                "exact",
-                f"{self.exact_keys:,} keys in {self.stretches:,} stretch(es)"
-                * bool(self.stretches),
-            ),
+            ("exact", f"{self.exact_keys:,} keys in {stretches}" * bool(self.stretches)),
             ("room", "" if self.room is None else f"{self.room:,} more keys"),
             (
                 "expected rate",

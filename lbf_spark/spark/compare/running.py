@@ -93,7 +93,9 @@ class _Trial:
     def _warm_up(self) -> tuple[str, int]:
         """These first runs also compare the results."""
         plain = self._counted(False)
-        if plain.matches(self._counted(True)):
+        self._counted(True)
+        # What the plugin does can depend on any setting, so this run has only the user's.
+        if plain.matches(Digest.of(self._frame(True))):
             return "equal", plain.rows
         repeats = all(plain.matches(Digest.of(self._frame(False))) for _ in range(_MORE_PLAIN_RUNS))
         return "different" if repeats else "varies", plain.rows

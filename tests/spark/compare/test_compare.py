@@ -252,6 +252,22 @@ def test_the_bytes_read_are_those_of_the_files(spark, tmp_path):
     assert spark.conf.get("parquet.hadoop.vectored.io.enabled", None) is None
 
 
+def test_results_are_compared_under_the_user_s_own_settings(spark):
+    def query():
+        is_as_in_production = spark.conf.get(running._VECTORED_READS, None) is None
+        return spark.range(1 + (is_as_in_production and spark.conf.get(ENABLED) == "true"))
+
+    assert lbf.compare(query, rounds=1, spark=spark).queries[0].result == "different"
+
+
+@classic
+@pytest.mark.xfail(strict=True, reason="The plugin doesn't yet skip with vectored reads off.")
+def test_the_bytes_read_show_what_was_skipped(spark, tmp_path):
+    table = saved(spark.range(0, 200_000, 1, 8).selectExpr("id", "xxhash64(id) v"), tmp_path / "t")
+    report = lbf.compare(lambda: lbf.join(table, spark.range(9), "id", force=True), rounds=1)
+    assert report.queries[0].on.each[0].bytes_read < 8 * 200_000 / 3
+
+
 @classic
 def test_bytes_are_counted_after_spark_has_forgotten_the_skipped_stages(spark):
     """As it does at once, in a session that has run a thousand stages."""
