@@ -92,3 +92,13 @@ def test_apply_counts_each_region_of_a_tree_in_batches(spark, enable, tmp_path):
         assert_applied_alike(spark, built, probe)
         assert physical_plan(twice).count("LbfBatches") == 2
         assert twice.count() == built.contains(probe.toPandas()).sum()
+
+
+def test_a_composite_key_whose_columns_are_widened(spark, tmp_path):
+    pairs = spark.range(3000).selectExpr("int(id) a", "smallint(id % 7) b")
+    table, keys = (
+        saved(pairs, tmp_path / "t"),
+        spark.range(0, 3000, 100).selectExpr("id a", "id % 7 b"),
+    )
+    (used,) = checked_query(spark, lambda: table.join(keys, ["a", "b"], "right")).filters
+    assert (used.tested, 30 <= used.kept < 120) == (3000, True)

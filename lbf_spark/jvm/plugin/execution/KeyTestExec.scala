@@ -103,7 +103,7 @@ private final class RowKeys(keys: Seq[Expression]) {
     if (at < fields.length) true
     else if (isOneInteger) test.test(Keys.longAt(key, fields(0), kinds(0)))
     else {
-      test.get().read(key, fields)
+      test.get().read(key, fields, kinds)
       test.getAsBoolean
     }
   }

@@ -110,7 +110,7 @@ case class FilterBuilder(
       while (taken < FilterBuilder.BatchKeys && rows.hasNext) {
         while (digester.queued < Keys.Batch && rows.hasNext) {
           val key = project(rows.next())
-          if (!key.anyNull) { digester.read(key, fields); digester.queue() }
+          if (!key.anyNull) { digester.read(key, fields, kinds); digester.queue() }
         }
         val (count, digests) = (digester.queued, digester.digestQueued())
         for (at <- 0 until count) {

@@ -75,9 +75,9 @@ abstract class KeyReader(kinds: Array[DataType])
 
   def clear(): Unit = column = 0
 
-  /** Takes a whole key from these fields of a row. */
-  final def read(row: InternalRow, fields: Array[Int]): Unit =
-    while (column < kinds.length) read(row, fields(column), kinds(column))
+  /** Takes a whole key from a row. An integer may be `storedAs` a narrower type than the key's. */
+  final def read(row: InternalRow, fields: Array[Int], storedAs: Array[DataType]): Unit =
+    while (column < kinds.length) read(row, fields(column), storedAs(column))
 
   private def read(row: InternalRow, field: Int, kind: DataType): Unit = kind match {
     case _: StringType => accept(row.getUTF8String(field))

@@ -101,7 +101,7 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     else if (width == 2) column.getShort(row)
     else column.getByte(row)
 
-  private def read(row: Int): Unit = filter.reader.read(batch.getRow(row), fields)
+  private def read(row: Int): Unit = filter.reader.read(batch.getRow(row), fields, kinds)
 }
 
 private object Verdicts {

@@ -59,15 +59,15 @@ private final class ExtraWork {
     case _ => input.isInstanceOf[ExchangeExec]
   }
 
-  /** `take` and `show` put a limit on their query. A sort below that limit needs every row. */
+  /** `take` and `show` put a limit on their query. An exchange below that limit needs every row. */
   private def isUnderALimit(build: PlanPosition): Boolean = build.ancestors
-    .map(_.node)
-    .collectFirst {
-      case _: LocalLimit | _: GlobalLimit | _: Tail => true
-      case sort: Sort if sort.global => false
-      case totals: Aggregate if totals.groupingExpressions.isEmpty => false
-    }
-    .contains(true)
+    .find(above => isLimit(above.node) || Exchanges.isShuffled(above) || Exchanges.isBroadcast(above))
+    .exists(above => isLimit(above.node))
+
+  private def isLimit(node: LogicalPlan) = node match {
+    case _: LocalLimit | _: GlobalLimit | _: Tail => true
+    case _ => false
+  }
 
   /** Down to the exchanges, below which Spark computes everything anyway. */
   private def cannotFail(step: SparkPlan): Boolean = step match {
