@@ -51,7 +51,10 @@ def interrupted(keys, folder, action, meanwhile):
     started, resumed = folder / "started", folder / "resumed"
 
     def held(key):
-        started.touch()
+        try:
+            started.touch(exist_ok=False)
+        except FileExistsError:  # A MERGE can read its keys twice, and a core must stay free.
+            return key
         while not resumed.exists():
             time.sleep(0.05)
         return key
