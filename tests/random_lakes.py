@@ -10,6 +10,8 @@ from random_tables import KINDS, PYARROW_PARQUET, READING, Trial, numbered, slic
 class Lake(Trial):
     """A table with the columns `k` and `v`. Each name in `steps` is a method that changes it."""
 
+    stretches, strays = (1, 5), (0, 0, 1)  # Only whole files are skipped, so keys must be few.
+
     def run(self):
         dice = self.dice
         self.kind = dice.choice([kind for kind in KINDS if kind.sql not in self.lacks])
@@ -104,7 +106,7 @@ class IcebergTable(Lake):
             "read.split.target-size": [2000],
         }
         versions = [2] if pyspark.__version__ < "4" else [2, 3]
-        chosen = {"format-version": self.dice.choice(versions)} | some(self.dice, options)
+        chosen = {"format-version": self.dice.choice(versions)} | some(self.dice, options, 0.25)
         self.sql(
             f"CREATE TABLE {{}} (k {self.kind.sql}, v long) USING iceberg {properties(chosen)}"
         )

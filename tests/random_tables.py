@@ -223,6 +223,8 @@ RARE_READING = {
 class Trial:
     """One seed's table. `story` says what was drawn, for the message of a failure."""
 
+    stretches, strays = (1, 5, 40), (0, 1, 3, 6)  # How many keys are wanted: in a run, and apart
+
     def __init__(self, spark, conf, folder, seed):
         self.spark, self.folder, self.dice = spark, folder, random.Random(seed)
         self.story, self._conf = [], conf
@@ -236,8 +238,8 @@ class Trial:
         """Keys in the column `wanted`: a few, or a stretch, and at times a NULL."""
         dice = self.dice
         at = dice.randrange(len(pool))
-        keys = pool[at : at + dice.choice([1, 5, 40])] + dice.sample(
-            pool, dice.choice([0, 1, 3, 6])
+        keys = pool[at : at + dice.choice(self.stretches)] + dice.sample(
+            pool, dice.choice(self.strays)
         )
         keys += [None] * (dice.random() < 0.3)
         self.story.append([key[:12] if isinstance(key, bytes) else key for key in keys])

@@ -20,7 +20,8 @@ def skipped(spark, table, keys, on="id"):
 
 
 @formats
-def test_every_type_skips_files_at_its_edges(spark, kind):
+def test_every_type_skips_files_at_its_edges(spark, conf, kind):
+    conf({"spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS"})  # INT96 has no statistics.
     columns = {
         "whole": "if(id = 0, -9223372036854775808, if(id = 39, 9223372036854775807, id))",
         "day": "date_add(DATE'1900-01-01', int(id) * 70000)",

@@ -1,6 +1,6 @@
 """Iceberg and Delta tables whose statistics don't describe the values that are read."""
 
-import time
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -51,7 +51,7 @@ def test_delta_s_switches_turn_skipping_off(spark, conf):
     for switch in ("spark.databricks.delta.stats.skipping", "spark.sql.parquet.filterPushdown"):
         conf({switch: False})
         used = joined(spark, name, "id", "1L")
-        assert (used.tested, switch in used.note) == (4, True)
+        assert (used.tested, used.files_skipped) == (4, 0)
         conf({switch: True})
 
 
@@ -147,10 +147,9 @@ def test_iceberg_manifests_that_expire_after_planning(spark, enable):
     enable(force=True)
     frame = spark.table(name).join(spark.range(3).hint("broadcast"), "id")
     frame._jdf.queryExecution().executedPlan()
-    table = iceberg_table(spark, name)
-    spark._jvm.org.apache.iceberg.spark.actions.SparkActions.get().rewriteManifests(table).execute()
-    spark.sql(f"INSERT INTO {name} VALUES (0)")
-    table.expireSnapshots().expireOlderThan(int(time.time() * 1000) + 1000).commit()
+    folder = Path(iceberg_table(spark, name).location().removeprefix("file:"))
+    for manifest in folder.glob("metadata/*.avro"):
+        manifest.unlink()  # As expiring the snapshot does, once its manifests were rewritten
     with skipping_warnings(spark) as warnings:
         assert sorted(rows(frame)) == ["Row(id=1)", "Row(id=2)"]
     assert len(warnings) == 1
