@@ -11,7 +11,7 @@ export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: demo test test-jvm lint format setup java test-cluster test-connect test-servers test-formats
 .PHONY: test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
-.PHONY: test-spark35 test-spark40 test-spark41 test-pandas3
+.PHONY: test-generators40 test-generators41 test-spark35 test-spark40 test-spark41 test-pandas3
 
 demo: setup
 	$(BIN)/python examples/demo.py
@@ -44,7 +44,12 @@ test-connect: setup
 test-spark35 test-spark40 test-spark41: test-%: setup $(VENV)/%
 	PYTHONPATH=$(abspath $(VENV))/$* LBF_TEST_SEEDS=60:80 $(SHORT)
 
-# The plugin and the jobs' files don't meet pandas.
+# Only the random plans and tables, so that CI touches every Spark line in little time.
+test-generators40 test-generators41: test-generators%: setup $(VENV)/spark%
+	PYTHONPATH=$(abspath $(VENV))/spark$* LBF_TEST_SEEDS=80:100 $(SHORT) \
+		tests/spark/plugin/test_random_plans.py tests/spark/plugin/test_random_tables.py
+
+# The plugin and the command line don't use pandas, so their tests are left out.
 test-pandas3: setup $(VENV)/pandas3
 	PYTHONPATH=$(abspath $(VENV))/pandas3 $(BIN)/pytest -q tests/filter/keys tests/filter/test_tables.py
 	PYTHONPATH=$(abspath $(VENV))/pandas3 $(SHORT) --ignore tests/spark/plugin --ignore tests/cli \

@@ -261,7 +261,6 @@ def test_results_are_compared_under_the_user_s_own_settings(spark):
 
 
 @classic
-@pytest.mark.xfail(strict=True, reason="The plugin doesn't yet skip with vectored reads off.")
 def test_the_bytes_read_show_what_was_skipped(spark, tmp_path):
     table = saved(spark.range(0, 200_000, 1, 8).selectExpr("id", "xxhash64(id) v"), tmp_path / "t")
     report = lbf.compare(lambda: lbf.join(table, spark.range(9), "id", force=True), rounds=1)

@@ -152,18 +152,13 @@ def test_a_predicate_that_is_not_known_to_be_harmless_proves_nothing(shop, conf,
     assert shop.ask(where=where).kind == "keyed"
 
 
-def test_only_harmless_settings_and_options_may_differ(spark, shop, conf):
+def test_settings_may_differ_and_read_options_may_not(spark, shop, conf):
     shop.store()
-    conf({"spark.sql.shuffle.partitions": "3", "spark.sql.caseSensitive": "false"})
+    conf({"spark.sql.shuffle.partitions": "3", "spark.sql.debug.maxToStringFields": "99"})
+    conf({"spark.sql.parquet.outputTimestampType": "TIMESTAMP_MILLIS"})
     assert shop.ask().kind == "stored"
-    plain, shop.keys = (
-        shop.keys,
-        lambda: spark.read.option("ignoreCorruptFiles", True).parquet(shop.path),
-    )
+    shop.keys = lambda: spark.read.option("ignoreCorruptFiles", True).parquet(shop.path)
     assert "other read options" in shop.ask().note
-    shop.keys = plain
-    conf({"spark.sql.parquet.fieldId.read.enabled": "true"})
-    assert "another value of spark.sql.parquet.fieldId.read.enabled" in shop.ask().note
 
 
 def overwrite(file, ids, seconds_later):

@@ -32,6 +32,7 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
 
   override protected val knownSettings: Seq[String] =
     Seq("compression", "block.", "page.size", "page.row.", "dictionary.page.", "enable.") ++
+      Seq("hadoop.vectored.io.") ++
       Seq("writer.", "bloom.filter.", "summary.", "output", "writeLegacyFormat", "fieldId.") ++
       Seq("datetimeRebaseModeIn", "int96", "binaryAsString", "inferTimestampNTZ.", "nanosAsLong") ++
       Seq("mergeSchema", "enableVectorizedReader", "enableNested", "columnarReaderBatchSize") ++

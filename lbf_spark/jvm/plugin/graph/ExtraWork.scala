@@ -61,7 +61,8 @@ private final class ExtraWork {
 
   /** `take` and `show` put a limit on their query. An exchange below that limit needs every row. */
   private def isUnderALimit(build: PlanPosition): Boolean = build.ancestors
-    .find(above => isLimit(above.node) || Exchanges.isShuffled(above) || Exchanges.isBroadcast(above))
+    .find(above =>
+      isLimit(above.node) || Exchanges.isShuffled(above) || Exchanges.isBroadcast(above))
     .exists(above => isLimit(above.node))
 
   private def isLimit(node: LogicalPlan) = node match {

@@ -115,14 +115,17 @@ final class Schedule(graph: JoinGraph, settings: Settings, hints: Hints) {
     else {
       val best = usefulIn(directions.head)
       if (best.isRight) best
-      else directions.tail.filter(_.exists(_.isWanted)).map(usefulIn).find(_.isRight).getOrElse(best)
+      else
+        directions.tail.filter(_.exists(_.isWanted)).map(usefulIn).find(_.isRight).getOrElse(best)
     }
   }
 
   private def usefulIn(direction: Seq[Transfer]): Either[Reason, Seq[Transfer]] = {
     val useful = direction
-      .filter(each => each.isWanted || each.passing < UnknownShare) // It may narrow a later build side.
-      .filter(each => each.isForced || received(each.edge.probe).count(_.shouldPay) < MostPerProbeSide)
+      .filter(each =>
+        each.isWanted || each.passing < UnknownShare) // It may narrow a later build side.
+      .filter(each =>
+        each.isForced || received(each.edge.probe).count(_.shouldPay) < MostPerProbeSide)
     if (useful.isEmpty) Left(whyNoGain(direction.map(_.edge)))
     else graph.whyNotReadWhole(direction.head.edge.build).toLeft(useful)
   }

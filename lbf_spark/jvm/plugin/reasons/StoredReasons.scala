@@ -19,9 +19,6 @@ case class OtherPredicate(file: String) extends ForThisJoin(file, "built under a
 case class OtherSchema(file: String)
     extends ForThisJoin(file, "built with another schema or other read options")
 
-case class OtherSetting(file: String, setting: String)
-    extends ForThisJoin(file, s"built under another value of $setting")
-
 case class OtherKeyType(file: String) extends ForThisJoin(file, "of another key type")
 
 case class DoesNotOpen(file: String, error: String) extends ForThisJoin(file, error)

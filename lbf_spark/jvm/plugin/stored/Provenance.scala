@@ -10,19 +10,19 @@ import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.types.UTF8String
 
+import lbfspark.plugin.filters.Keys
 import lbfspark.plugin.formats.TableFormat
+import lbfspark.plugin.graph.Safety
 
 /**
- * What a scan reads. A filter covers a query's scan if it read each of its columns alike, under the
- * same settings and none but its predicates, from all of its files. Only what `Recordable` lists is
- * described, so nothing else can be equal. `origin` is for people, and the values of the rest are
- * digests.
+ * What a scan reads. A filter should cover a query's scan if its build read the same columns from
+ * all of that scan's files, under none but its predicates. `origin` says how to open the table, and
+ * the rest are digests.
  */
 case class Provenance(
     origin: Seq[String],
     columns: Map[String, String],
     predicates: Set[String],
-    settings: Map[String, String],
     files: Set[String],
     revisions: String = "")
 
@@ -32,20 +32,28 @@ object Provenance {
   def of(scan: LogicalPlan): Option[Provenance] = scan match {
     case PhysicalOperation(_, filters, table) =>
       for (format <- TableFormat.of(scan); origin <- format.origin(table)) yield {
-        val predicates = filters.filter(Recordable.isPredicate)
+        val predicates = filters.filter(isRepeatable)
         val columns = for {
-          column <- table.output if Recordable.isType(column.dataType)
+          column <- table.output if Keys.supports(column.dataType)
           identity <- format.columnIdentity(table, column)
         } yield column.name -> digest((column.dataType.catalogString, identity, zones(column)))
-        val settings =
-          Recordable.otherSettings().map { case (name, value) => name -> digest(value) }
         val files = format.files(table, predicates)
         val identities = files.map(file => digest(file.identity())).toSet
         val revisions = digest(files.map(file => (file.path, file.revision())).toSet)
         val conditions = predicates.map(digest).toSet
-        Provenance(origin, columns.toMap, conditions, settings, identities, revisions)
+        Provenance(origin, columns.toMap, conditions, identities, revisions)
       }
     case _ => None
+  }
+
+  /** Whether a predicate means the same in a later query: it depends on its own fields alone. */
+  def isRepeatable(predicate: Expression): Boolean = !predicate.exists {
+    case _: Attribute | _: Literal | _: And | _: Or | _: Not | _: IsNull | _: IsNotNull => false
+    case _: BinaryComparison | _: In | _: InSet | _: StringPredicate | _: Like => false
+    case sum @ (_: Add | _: Subtract | _: Multiply | _: Remainder | _: Pmod) =>
+      sum.dataType != IntegerType && sum.dataType != LongType
+    case cast: Cast => !Safety.widens(cast.child.dataType, cast.dataType)
+    case _ => true
   }
 
   /** Readers convert old dates and local times by these. */

@@ -1,5 +1,7 @@
 package lbfspark.plugin.stored
 
+import scala.collection.mutable
+
 import com.fasterxml.jackson.databind.{JsonNode, ObjectMapper}
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{Alias, Attribute, AttributeSet}
@@ -13,15 +15,12 @@ import lbfspark.plugin.reasons._
 case class Record(keys: Seq[String], types: Seq[String], read: Provenance, hasProof: Boolean) {
 
   /** Why this `file` may well lack one of a scan's keys, if it may. */
-  def gap(file: String, scan: Provenance): Option[Reason] = {
-    def otherSetting = (read.settings.keys ++ scan.settings.keys).find(name =>
-      read.settings.get(name) != scan.settings.get(name))
+  def gap(file: String, scan: Provenance): Option[Reason] =
     if (!hasProof) Some(RecordTooOld(file))
     else if (!read.predicates.subsetOf(scan.predicates)) Some(OtherPredicate(file))
     else if (!scan.files.subsetOf(read.files)) Some(Stale(file))
     else if (!read.columns.toSet.subsetOf(scan.columns.toSet)) Some(OtherSchema(file))
-    else otherSetting.map(OtherSetting(file, _))
-  }
+    else None
 
   def isOneInteger: Boolean =
     types.size == 1 && Set("bigint", "date", "timestamp", "timestamp_ntz")(types.head)
@@ -40,13 +39,11 @@ object Record {
   // Raised when a record must say more. Filters with a lower number, or none, serve no query.
   private val Proof = 2
 
-  /**
-   * The `source` entry for a filter of this plan's columns, or null if nothing can be proved of it.
-   */
+  /** The `source` entry for a filter of this plan's columns, or null if it can't be described. */
   def write(session: SparkSession, keys: LogicalPlan): String = {
     def optimized(plan: LogicalPlan) = session.sessionState.executePlan(plan).optimizedPlan
     optimized(keys) match {
-      case PhysicalOperation(columns, filters, leaf) if filters.forall(Recordable.isPredicate) =>
+      case PhysicalOperation(columns, filters, leaf) if filters.forall(Provenance.isRepeatable) =>
         val names =
           columns.collect {
             case column: Attribute => column.name; case Alias(column: Attribute, _) => column.name
@@ -76,9 +73,8 @@ object Record {
       "predicates" -> read.predicates.toSeq.sorted,
       "files" -> read.files.toSeq.sorted)
     for ((name, items) <- lists) items.foldLeft(root.putArray(name))(_ add _)
-    for ((name, entries) <- Seq("columns" -> read.columns, "settings" -> read.settings)) {
-      entries.foldLeft(root.putObject(name))((all, entry) => all.put(entry._1, entry._2))
-    }
+    val columns = root.putObject("columns")
+    for ((name, digest) <- read.columns) columns.put(name, digest)
     root.toString
   }
 
@@ -88,17 +84,12 @@ object Record {
     def items(list: JsonNode) = (0 until list.size).map(list.get(_))
     Option(root.get("source")).filterNot(_ => root.has("features")).map { source =>
       def texts(name: String) = items(source.get(name)).map(_.asText)
-      def entries(name: String) = Option(source.get(name)).fold(Map[String, String]()) { all =>
-        val byName = mapper.convertValue(all, classOf[java.util.HashMap[String, String]])
-        byName.keySet.toArray.map(key => key.toString -> byName.get(key)).toMap
+      val columns = mutable.Map[String, String]()
+      source.path("columns").fieldNames.forEachRemaining { name =>
+        columns(name) = source.get("columns").get(name).asText
       }
       val read =
-        Provenance(
-          texts("origin"),
-          entries("columns"),
-          texts("predicates").toSet,
-          entries("settings"),
-          texts("files").toSet)
+        Provenance(texts("origin"), columns.toMap, texts("predicates").toSet, texts("files").toSet)
       Record(
         texts("keys"),
         items(root.get("keys")).map(_.get(1).asText),
