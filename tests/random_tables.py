@@ -19,6 +19,7 @@ from pyspark.sql import functions as F
 
 import lbf_spark as lbf
 
+SPLIT_BYTES = "spark.sql.files.maxPartitionBytes"
 DAY = 86_400_000_000
 # Spark 3.5 raises an error for an old date unless it is told which calendar to use.
 CALENDARS = {
@@ -192,7 +193,7 @@ SPARK_WRITING = {
     "spark.sql.parquet.datetimeRebaseModeInWrite": ["LEGACY", "CORRECTED"],
 }
 READING = {
-    "spark.sql.files.maxPartitionBytes": [3000, "128m"],
+    SPLIT_BYTES: ["small", "128m"],
     "spark.sql.parquet.enableVectorizedReader": [False],
     "spark.sql.parquet.columnarReaderBatchSize": [7],
     "spark.sql.parquet.datetimeRebaseModeInRead": ["LEGACY", "CORRECTED"],
@@ -231,6 +232,9 @@ class Trial:
         conf(CALENDARS)
 
     def set(self, settings):
+        if settings.get(SPLIT_BYTES) == "small":  # But not so small that there are 1000s of tasks
+            written = sum(file.stat().st_size for file in self.folder.rglob("*"))
+            settings[SPLIT_BYTES] = max(3000, written // 50)
         self.story.append(settings)
         self._conf(settings)
 
