@@ -28,7 +28,7 @@ class Case:
 
     @property
     def plain_text(self):
-        return re.sub(r"/\*\+ (NO_)?LBF\S* \*/", "", self.text)
+        return re.sub(r"/\*\+ (NO_)?LBF[^*]*\*/", "", self.text)
 
 
 def case(seed):
@@ -185,8 +185,26 @@ def never_computed(dice):
     return dice.choice([lazily, lazily, bad_key])
 
 
+def replanned(dice):
+    """Without the join, a step above it would need a shuffle, so Spark rejects the new plan."""
+    build = dice.choice(["emptied", "emptied", "no_files", "shrunk", narrowed(dice)])
+    test = "l.v + r.v = 3 OR EXISTS (SELECT 1 FROM t2 WHERE t2.a = l.a)"
+    hint = dice.choice(["", "/*+ LBF(r) */"])
+    text = f"SELECT {hint} l.* FROM in_buckets l JOIN {build} r ON l.a = r.a WHERE {test}"
+    return Case(text, {ADAPTIVE: True, BROADCAST: "-1"})
+
+
+def hinted_once(dice):
+    """Two equal joins, of which hints steer only one."""
+    small = narrowed(dice, "t3")
+    join = f"SELECT {{}} l.* FROM in_order l JOIN t1 m USING (a) JOIN {small} r USING (a)"
+    hints = dice.sample(["", "/*+ LBF(m, r) */", "/*+ LBF(l) */"], 2)
+    settings = {BROADCAST: "-1", THRESHOLD + "stage_gap_nanos": dice.choice([0, 10**9])}
+    return Case(" UNION ALL ".join(map(join.format, hints)), settings)
+
+
 THEMES = [
     *(anything, read_in_part, forced, stored, anything, made_on_executors, taken, given_up),
-    *(anything, late, cached, resting, forced, failing, anything, only_skipping),
+    *(anything, late, cached, resting, replanned, failing, hinted_once, only_skipping),
     *(anything, never_computed, anything, impatient),
 ]

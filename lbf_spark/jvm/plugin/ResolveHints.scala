@@ -8,8 +8,6 @@ import org.apache.spark.sql.catalyst.analysis.{UnresolvedHaving, UnresolvedRelat
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.catalyst.rules.Rule
-import org.apache.spark.sql.execution.CommandExecutionMode
-import org.apache.spark.sql.execution.columnar.InMemoryRelation
 import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.types.StringType
 import org.apache.spark.unsafe.types.UTF8String
@@ -49,26 +47,26 @@ case class ResolveHints(session: SparkSession) extends Rule[LogicalPlan] {
       new MarkedRows(Literal.TrueLiteral, marked)
     else marked
 
-  private def onInput(query: LogicalPlan, hint: Hint): LogicalPlan = {
-    def marked(node: LogicalPlan): LogicalPlan = node match {
-      case _: Project | _: Aggregate | _: Filter | _: UnresolvedHaving | _: Distinct |
-          _: UnresolvedHint if !node.analyzed || isGrouped(node) && !isCached(node) =>
-        node.withNewChildren(node.children.map(marked))
-      case _ => new MarkedRows(HintMark(hint), node)
-    }
-    marked(query)
+  private def onInput(query: LogicalPlan, hint: Hint): LogicalPlan = query match {
+    // A mark inside a cached aggregate vanishes with it, and its columns don't.
+    case groups: Aggregate =>
+      val columns = groups.aggregateExpressions.map {
+        case column: AttributeReference => MarkedRows.tagged(column, hint)
+        case other => other
+      }
+      val marked = groups.copy(aggregateExpressions = columns, child = onInput(groups.child, hint))
+      marked.copyTagsFrom(groups)
+      marked
+    case _: Project | _: Filter | _: UnresolvedHaving | _: Distinct | _: UnresolvedHint
+        if !query.analyzed || isGrouped(query) =>
+      query.withNewChildren(query.children.map(onInput(_, hint)))
+    case _ => new MarkedRows(HintMark(hint), query)
   }
 
   private def isGrouped(node: LogicalPlan): Boolean = node match {
     case filter: Filter => isGrouped(filter.child)
     case _ => node.isInstanceOf[Aggregate]
   }
-
-  /** A mark inside a cached plan would vanish with that plan. */
-  private def isCached(node: LogicalPlan) = session.sessionState
-    .executePlan(node, CommandExecutionMode.SKIP)
-    .withCachedData
-    .isInstanceOf[InMemoryRelation]
 
   private def onTable(query: LogicalPlan, name: String): LogicalPlan = {
     val lastPart = name.split('.').lastOption.getOrElse("")
@@ -99,12 +97,20 @@ object ResolveHints {
   private[plugin] def onJoin(plan: LogicalPlan, words: Seq[String]): LogicalPlan = plan match {
     case join: Join =>
       val options = words.tail.map(_.split("=", 2)).map(pair => pair(0) -> pair(1)).toMap
-      val read = join.condition.toSeq.flatMap(_.references)
-      val columns = join.children.flatMap(_.output.find(a => read.exists(_.exprId == a.exprId)))
+      // Naming a whole struct would make Spark read all of its fields.
+      val columns = join.children.flatMap(side =>
+        join.condition.flatMap(_.collectFirst {
+          case column if isStored(column) && column.references.subsetOf(side.outputSet) => column
+        }))
       val mark = HintMark(Hint.OneJoin(words.head, options), columns)
       val marked = join.copy(condition = join.condition.map(new MarkedCondition(_, mark)))
       marked.copyTagsFrom(join)
       if (columns.size == 2) marked else join
     case _ => plan.mapChildren(onJoin(_, words))
+  }
+
+  private def isStored(column: Expression): Boolean = column match {
+    case field: GetStructField => isStored(field.child)
+    case _ => column.isInstanceOf[Attribute]
   }
 }

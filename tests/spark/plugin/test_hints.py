@@ -4,7 +4,7 @@ import re
 
 import pytest
 from pyspark.sql import functions as F
-from support import checked_query, physical_plan, rows
+from support import checked_query, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
@@ -111,7 +111,7 @@ def test_a_hint_or_lbf_join_uses_the_caches_that_the_plain_query_does(spark, ena
     file.write_text("1\n2\n")
     orders = spark.read.schema("id long").csv(str(file))
     orders.createOrReplaceTempView("sold")
-    totals = spark.sql("SELECT min(id) AS id, sum(id) AS total FROM sold")
+    totals = orders.selectExpr("1L AS id", "id AS n").groupBy("id").agg(F.sum("n").alias("total"))
     totals.createOrReplaceTempView("totals")
     many = spark.table("many")
     enable()
@@ -126,7 +126,19 @@ def test_a_hint_or_lbf_join_uses_the_caches_that_the_plain_query_does(spark, ena
             lbf.join(many, orders, "id", force=True),
         ):
             assert sorted(cached.collect()) == [(1,), (2,)]
+        assert totals.hint("NO_LBF").where(F.max("n") > 0).count() == 1
+        totals.where("total > 1").select("id").cache()
+        assert totals.hint("NO_LBF").where("total > 1").select("id").storageLevel.useMemory
         followed = many.join(totals.hint("LBF"), "id")
         assert (followed.collect(), lbf.explain(followed).filters[0].kept) == ([(1, 3)], 1)
     finally:
         spark.catalog.clearCache()
+
+
+@pytest.mark.classic
+def test_lbf_join_reads_only_the_fields_that_the_plain_join_does(spark, tmp_path):
+    nested = saved(spark.range(9).selectExpr("struct(id AS x, -id AS big) s"), tmp_path / "t")
+    few = spark.table("few")
+    joined = lbf.join(nested, few, nested.s.x == few.id, force=True).select("id")
+    assert "ReadSchema: struct<s:struct<x:bigint>>" in physical_plan(joined)
+    assert lbf.explain(joined).filters

@@ -3,6 +3,7 @@
 import re
 import sys
 
+import pyspark
 import pytest
 from pyspark.sql import functions as F
 from support import checked_query, saved, succeed
@@ -130,6 +131,51 @@ def test_a_filter_that_cannot_be_made_passes_every_row(spark, conf, enable, is_a
         finally:
             getattr(keys, "$plus$plus$eq")(kept)
         assert lbf.explain(joined).filters[0].code == "MakingFailed"
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("has_files", [True, False])
+def test_an_empty_build_side_holds_nothing_up_when_spark_keeps_its_old_plan(
+    spark, tmp_path, has_files
+):
+    """The plan without the join needs one more shuffle, since it loses the buckets."""
+    spark.range(1000).write.bucketBy(4, "id").saveAsTable("in_four", path=str(tmp_path / "t"))
+    (tmp_path / "keys").mkdir()
+    if has_files:
+        spark.range(50).selectExpr("id", "id w").write.parquet(str(tmp_path / "keys"), "append")
+    spark.read.schema("id long, w long").parquet(str(tmp_path / "keys")).createOrReplaceTempView(
+        "d"
+    )
+    text = """SELECT /*+ LBF(d) */ * FROM in_four t JOIN d USING (id) WHERE w % 100 = 77
+        AND (id + w = 3 OR EXISTS (SELECT 1 FROM range(9) e WHERE e.id = t.id))"""
+    try:
+        assert checked_query(spark, text, force=False).filters
+    finally:
+        spark.sql("DROP TABLE in_four")
+
+
+@pytest.mark.skipif(pyspark.__version__ < "4.1", reason="Needs recursive queries.")
+def test_a_join_in_a_subquery_of_a_recursive_query_is_left_alone(spark):
+    text = """WITH RECURSIVE r(n) AS (SELECT 1L UNION ALL
+        SELECT (SELECT /*+ BROADCAST(r) */ id + 1 FROM r JOIN range(99) ON n = id))
+        SELECT * FROM r LIMIT 4"""
+    assert [join.code for join in checked_query(spark, text).joins] == ["RecursiveQuery"]
+
+
+@adaptive_or_not
+def test_equal_joins_that_are_filtered_differently_share_no_filter(spark, conf, is_adaptive):
+    conf({ADAPTIVE: is_adaptive})
+    a, b, c = spark.range(3000).selectExpr("id % 1000 AS id"), spark.range(300), spark.range(10)
+    plain = a.join(b, "id").join(c, "id")
+    filtered = lbf.join(lbf.join(a, b, "id", force=True), c, "id", force=True)
+    for both in (filtered.union(plain), plain.union(filtered)):
+        assert len(both.collect()) == 60
+
+
+def test_a_hint_on_a_query_with_no_join_computes_no_more_rows(spark, enable):
+    enable()
+    first = spark.range(0, 100, 1, 4).selectExpr("10 div (id - 75) AS k").limit(2)
+    assert first.hint("LBF").collect() == first.collect() == [(0,), (0,)]
 
 
 LONG_KEYS = """

@@ -11,7 +11,7 @@ import org.apache.spark.sql.execution.exchange.{Exchange, ShuffleExchangeExec}
 
 import lbfspark.plugin.filters.KeyTestFactory
 import lbfspark.plugin.gathering._
-import lbfspark.plugin.reasons.{BuildSideReadInPart, MakingFailed}
+import lbfspark.plugin.reasons.{BuildSideNotRead, BuildSideReadInPart, MakingFailed}
 
 /**
  * Stands right below a join's exchange, and reports its rows' keys to the `coordinator`. It is a
@@ -45,6 +45,7 @@ case class GatherExec(
 
   override protected def doExecute(): RDD[InternalRow] = {
     val rows = child.execute()
+    if (rows.getNumPartitions == 0) coordinator.abandonUnlessPublished(BuildSideNotRead())
     reporters.fold(rows) { made =>
       rows.mapPartitionsWithIndex(new ReportKeys(boundKeys, made, rows.getNumPartitions))
     }

@@ -1,5 +1,7 @@
 package lbfspark.plugin.execution
 
+import scala.collection.mutable
+
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LocalRelation, LogicalPlan, ReturnAnswer}
 import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
@@ -22,6 +24,8 @@ object LbfStrategy extends SparkStrategy {
 
   /** On a `Gather` that was to be broadcast: how its join takes it in the newest plan. */
   private val plannedExchange = TreeNodeTag[Option[Exchange]]("lbf_exchange")
+
+  private val gated = mutable.WeakHashMap[FilterCoordinator, Unit]()
 
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
     case ReturnAnswer(query) =>
@@ -78,6 +82,7 @@ object LbfStrategy extends SparkStrategy {
 
   private def gate(probe: Probe): Option[SparkPlan] =
     if (probe.waits && probe.coordinator.isWaitedFor) {
+      gated.synchronized(gated(probe.coordinator) = ())
       val gate = GateExec(probe.coordinator)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
       Some(gate)
@@ -96,7 +101,8 @@ object LbfStrategy extends SparkStrategy {
 
   /**
    * A probe waits only while the plan holds a stage of its build side that has yet to end. Spark
-   * plans again when any stage ends, so no probe can wait for ever.
+   * plans again when any stage ends, so no probe waits for ever. It may reject the new plan and
+   * keep a gate that this plan no longer shows, so every gate is looked at.
    */
   private def releaseProbes(query: LogicalPlan): Unit = {
     val inPlan = query.collect {
@@ -108,7 +114,13 @@ object LbfStrategy extends SparkStrategy {
         gather.coordinators
     }.flatten
     val stillToRun = query.flatMap(awaitingAStage).toSet
-    inPlan.filterNot(stillToRun).foreach(_.stopWaiting())
+    val ended = gated
+      .synchronized {
+        gated.keys.filterNot(_.isWaitedFor).toList.foreach(gated.remove)
+        gated.keys.toList
+      }
+      .filter(_.hasBuildSideEnded)
+    (inPlan ++ ended).filterNot(stillToRun).foreach(_.stopWaiting())
   }
 
   private def awaitingAStage(node: LogicalPlan): Seq[FilterCoordinator] = node match {
@@ -117,7 +129,7 @@ object LbfStrategy extends SparkStrategy {
     // Spark doesn't always link a stage to its place in the plan, so this one may have run.
     case gather: Gather
         if gather.isShuffled || gather.getTagValue(plannedExchange).flatten.exists(_.isBroadcast) =>
-      gather.coordinators.filterNot(_.isReadToEnd)
+      gather.coordinators.filterNot(_.hasBuildSideEnded)
     case _ => Nil
   }
 }

@@ -46,7 +46,7 @@ final class FilterCoordinator(
     with Serializable
     with Logging {
 
-  @transient private var state: Gathering = Collecting(limits)
+  @transient @volatile private var state: Gathering = Collecting(limits)
   @transient private var shuffle: Option[(ShuffleExchangeExec, Seq[Expression])] = None
   @transient private val released = Promise[Unit]()
   @transient private val jobLock = new Object
@@ -70,7 +70,11 @@ final class FilterCoordinator(
     shuffle = Some(exchange -> boundKeys)
   }
 
-  def isReadToEnd: Boolean = whileCollecting(_.isReadToEnd).getOrElse(true)
+  /** Needs no lock, so that making one query's filter holds up no other query's planning. */
+  def hasBuildSideEnded: Boolean = state match {
+    case keys: Collecting => keys.runs.values.exists(_.isComplete)
+    case _ => true
+  }
 
   /** Gives up, unless the filter is in use already. The answer is whether it is. */
   def abandonUnlessPublished(reason: Reason): Boolean = synchronized {
@@ -104,7 +108,7 @@ final class FilterCoordinator(
   /** The probe side's tasks hold the cores by now, so there is no room for a job. */
   private def lateFilter(context: SparkContext): Option[JoinFilter] = synchronized {
     publishWithoutAJob(context)
-    if (isReadToEnd) abandonUnlessPublished(BuildSideEndedLate())
+    if (whileCollecting(_.isReadToEnd).contains(true)) abandonUnlessPublished(BuildSideEndedLate())
     settled
   }
 

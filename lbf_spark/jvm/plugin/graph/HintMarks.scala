@@ -59,15 +59,20 @@ final class MarkedRows(mark: Expression, rows: LogicalPlan) extends Filter(mark,
   }
 
   /** A cache that takes this node's place keeps these columns, and so the hint. */
-  override lazy val output: Seq[Attribute] = child.output.map { column =>
-    val tagged = column.clone().asInstanceOf[Attribute]
-    Some(condition).collect { case HintMark(hint, _) => tagged.setTagValue(MarkedRows.hint, hint) }
-    tagged
+  override lazy val output: Seq[Attribute] = condition match {
+    case HintMark(hint, _) => child.output.map(MarkedRows.tagged(_, hint))
+    case _ => child.output
   }
 }
 
 object MarkedRows {
   val hint: TreeNodeTag[Hint] = TreeNodeTag("lbf_hint")
+
+  def tagged(column: Attribute, by: Hint): Attribute = {
+    val copy = column.clone().asInstanceOf[Attribute]
+    copy.setTagValue(hint, by)
+    copy
+  }
 }
 
 /** A mark in a join's condition, which likewise keeps its canonical form. */

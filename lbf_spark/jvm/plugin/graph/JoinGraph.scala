@@ -57,7 +57,7 @@ final class JoinGraph(plan: LogicalPlan) {
     else if (pairs.isEmpty) {
       val key = equalities.head.find(!Safety.isKey(_)).getOrElse(equalities.head.head)
       Left(UnsupportedKey(Names.keys(Seq(key)), key.dataType.simpleString))
-    } else if (!Safety.runsOnce(position)) Left(RecursiveQuery())
+    } else if (position.isInALoop) Left(RecursiveQuery())
     // A filter can empty a stage, and Spark then drops the joins above it with all of their inputs.
     else if (!observations.forall(position.isWithin)) Left(Observed())
     else {

@@ -4,12 +4,21 @@ import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan}
 import org.apache.spark.sql.catalyst.trees.TreePattern.{IN_SUBQUERY, SCALAR_SUBQUERY}
 
-/** A node at one position in a plan. A subquery's root has no parent. */
-final class PlanPosition(val node: LogicalPlan, val parent: Option[PlanPosition]) {
-  val children: Seq[PlanPosition] = node.children.map(new PlanPosition(_, Some(this))).toList
+/**
+ * A node at one position in a plan. A subquery's root has no parent. `isInALoop` says that it is
+ * part of a recursive query, which runs one plan again and again, over other rows.
+ */
+final class PlanPosition(
+    val node: LogicalPlan,
+    val parent: Option[PlanPosition],
+    val isInALoop: Boolean = false) {
+  private val repeatsItsParts = isInALoop || node.nodeName == "UnionLoop"
+
+  val children: Seq[PlanPosition] =
+    node.children.map(new PlanPosition(_, Some(this), repeatsItsParts)).toList
 
   val subqueries: Seq[PlanPosition] =
-    PlanPosition.subqueriesOf(node).map(new PlanPosition(_, None)).toList
+    PlanPosition.subqueriesOf(node).map(new PlanPosition(_, None, repeatsItsParts)).toList
 
   lazy val ancestors: List[PlanPosition] = parent.toList.flatMap(above => above :: above.ancestors)
 

@@ -35,9 +35,6 @@ object Safety extends PredicateHelper {
 
   def changesRows(command: LogicalPlan): Boolean = rowLevelWrites(command.nodeName)
 
-  /** A recursive query runs one plan again and again, over other rows. */
-  def runsOnce(join: PlanPosition): Boolean = !join.ancestors.exists(_.node.nodeName == "UnionLoop")
-
   /** The sides whose unmatched rows can't reach the result: 0 is left and 1 right. */
   def prunable(kind: JoinType): Seq[Int] = kind match {
     case _: InnerLike | LeftSemi => Seq(0, 1)

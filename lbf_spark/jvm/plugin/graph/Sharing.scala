@@ -38,7 +38,7 @@ final class Sharing(positions: Seq[PlanPosition]) {
       Exchange(window.partitionSpec, isBroadcast = false)
     }
     position.exchange.orElse(forWindow).map { exchange =>
-      if (SQLConf.get.exchangeReuseEnabled)
+      if (SQLConf.get.exchangeReuseEnabled && !position.isInALoop)
         (position.node.canonicalized, normalised(exchange.keys, position), exchange.isBroadcast)
       else position
     }

@@ -25,19 +25,14 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
     .map { case (feeder, all) => feeder -> all.map(_._2) }
   private val filteringJoins = transfers.map(_.edge.join).toSet
 
-  /** Transfers share a filter if they take the same keys from the same exchange. */
-  private def filterId(transfer: Transfer) = (
-    graph.sharing.twins(transfer.edge.build).head,
-    graph.sharing.normalised(transfer.edge.buildKeys, transfer.edge.build),
-    transfer.stored.found.map(_.name))
-
-  private val byFilter = transfers.groupBy(filterId)
+  private val filters = new SharedFilters(graph.sharing, transfers)
+  private val byFilter = transfers.groupBy(filters.numberOf)
   private val coordinators = byFilter.map { case (id, all) => id -> coordinatorFor(all) }
 
   // For each position that shares a build side's exchange, one transfer of each filter
   private val byBuildSide: Map[PlanPosition, Seq[Transfer]] = transfers
-    .filter(transfer => byFilter(filterId(transfer)).head eq transfer)
-    .flatMap(transfer => graph.sharing.twins(transfer.edge.build).map(_ -> transfer))
+    .filter(transfer => byFilter(filters.numberOf(transfer)).head eq transfer)
+    .flatMap(transfer => filters.copiesOf(transfer.edge.build).map(_ -> transfer))
     .groupBy(_._1)
     .map { case (position, all) => position -> all.map(_._2) }
 
@@ -132,12 +127,12 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
       case window: Window => window.partitionSpec
       case _ => position.exchange.filterNot(_.isBroadcast).toSeq.flatMap(_.keys)
     }
-    Gather(keys, all.map(filterId).map(coordinators), shuffleKeys, child)
+    Gather(keys, all.map(filters.numberOf).map(coordinators), shuffleKeys, child)
   }
 
   private def probe(child: LogicalPlan, transfer: Transfer): LogicalPlan = Probe(
     transfer.edge.probeKeys,
-    coordinators(filterId(transfer)),
+    coordinators(filters.numberOf(transfer)),
     effort(transfer),
     transfer.skips.allowed,
     isShuffled(transfer.edge.probe),

@@ -4,7 +4,7 @@ import scala.util.control.NonFatal
 
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan, Subquery}
 import org.apache.spark.sql.catalyst.rules.Rule
-import org.apache.spark.sql.catalyst.trees.TreePattern.JOIN
+import org.apache.spark.sql.catalyst.trees.TreePattern.{FILTER, JOIN}
 
 import lbfspark.plugin.execution.Step
 import lbfspark.plugin.graph.{Hints, JoinGraph, Safety}
@@ -19,7 +19,7 @@ import lbfspark.plugin.report.Report
 object TransferPredicates extends Rule[LogicalPlan] {
   override def apply(plan: LogicalPlan): LogicalPlan =
     // A subquery is optimised on its own first. It is filtered later, as part of its query.
-    if (plan.isInstanceOf[Subquery] || !plan.containsPattern(JOIN)) plan
+    if (plan.isInstanceOf[Subquery] || !plan.containsAnyPattern(JOIN, FILTER)) plan
     else
       try if (isDone(plan)) plan else transfer(plan, new Settings(conf))
       catch {
@@ -34,8 +34,8 @@ object TransferPredicates extends Rule[LogicalPlan] {
 
   private def transfer(plan: LogicalPlan, settings: Settings): LogicalPlan = {
     val hints = Hints.takeFrom(plan)
-    if (!settings.enabled && !hints.asksForAJoin) hints.plan
-    else if (!Safety.allowsQuery(plan)) leftAlone(plan, NotAQuery())
+    if (!plan.containsPattern(JOIN) || !settings.enabled && !hints.asksForAJoin) hints.plan
+    else if (!Safety.allowsQuery(plan)) leftAlone(hints.plan, NotAQuery())
     else if (hints.isOff) leftAlone(hints.plan, HintedOff())
     else if (settings.isBesideComet && !settings.force) leftAlone(hints.plan, RunsNatively("Comet"))
     else {
