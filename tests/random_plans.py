@@ -158,7 +158,9 @@ def read_in_part(dice):
 
 def failing(dice):
     """Spark computes the bad row, so the error must be Spark's."""
-    bad = dice.choice(["1 div (v - 4)", "int(if(v = 4, 'x', '1'))", "if(v = 4, raise_error(s), 1)"])
+    bad = dice.choice(
+        ["1 div (v - 4)", "int(v || if(v = 4, 'x', ''))", "if(v = 4, raise_error(s), 1)"]
+    )
     build = f"(SELECT a + 0 * {bad} AS a, s, v FROM t1 WHERE v < 7)"
     hint = dice.choice(["", "/*+ LBF(r) */"])
     text = f"SELECT {hint} l.v, r.a FROM in_order l JOIN {build} r USING (a)"

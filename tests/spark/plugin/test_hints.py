@@ -1,8 +1,11 @@
 """The hints LBF and NO_LBF, and `lbf_explain` in SQL."""
 
 import re
+from functools import partial
 
+import pyspark
 import pytest
+from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
 from support import checked_query, physical_plan, rows, saved
 
@@ -76,6 +79,16 @@ def test_sql_gets_the_same_explanation_and_runs_no_statement(spark, enable):
 GROUPS = "FROM (SELECT id, id % 2 AS g FROM many) m JOIN few USING (id)"
 
 
+def resolved(make):
+    """Spark 3.5 itself refuses to order by an aggregate above a HAVING."""
+    try:
+        return make().schema, make().collect()
+    except AnalysisException as error:
+        if pyspark.__version__ >= "4":
+            raise
+        return error.getErrorClass()
+
+
 @pytest.mark.parametrize("hint", ["NO_LBF", "LBF", "LBF(few)", "LBF(nowhere)"])
 def test_a_hint_changes_nothing_about_how_a_query_resolves(spark, enable, tmp_path, hint):
     path = str(tmp_path / "t")
@@ -90,8 +103,10 @@ def test_a_hint_changes_nothing_about_how_a_query_resolves(spark, enable, tmp_pa
         "SELECT {} few._metadata.file_size FROM in_files few JOIN many ON few.id = many.id",
         "SELECT {} * FROM many WHERE id IN (SELECT few.id FROM few WHERE few.id = many.id)",
     ]:
-        plain, hinted = (spark.sql(query.format(words)) for words in ("", f"/*+ {hint} */"))
-        assert (hinted.schema, hinted.collect()) == (plain.schema, plain.collect()), query
+        plain, hinted = (
+            partial(spark.sql, query.format(words)) for words in ("", f"/*+ {hint} */")
+        )
+        assert resolved(hinted) == resolved(plain), query
     spark.sql("DROP TABLE in_files")
 
 
@@ -102,7 +117,8 @@ def test_a_hinted_dataframe_resolves_as_the_plain_one(spark, enable, hint):
     assert rows(few.select(few.id)) == rows(spark.table("few"))
     groups = spark.table("few").groupBy((F.col("id") % 2).alias("g")).count()
     for frame in (groups, groups.where("count > 0")):
-        assert frame.hint(*hint).orderBy(F.sum("id")).collect() == [(1, 1), (0, 2)]
+        plain, hinted = (partial(each.orderBy, F.sum("id")) for each in (frame, frame.hint(*hint)))
+        assert resolved(hinted) == resolved(plain)
 
 
 @pytest.mark.classic
