@@ -36,7 +36,8 @@ format: setup
 
 # Only the parts that depend most on separate executors, to keep CI short.
 test-cluster: setup
-	LBF_TEST_SPARK=cluster $(SHORT) tests/spark/plugin tests/spark/probe tests/spark/shipping
+	LBF_TEST_SPARK=cluster LBF_TEST_TABLES=50:58 $(SHORT) \
+		tests/spark/plugin tests/spark/probe tests/spark/shipping
 
 test-connect: setup
 	LBF_TEST_SPARK=connect $(SHORT) tests/spark

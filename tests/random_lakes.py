@@ -93,7 +93,7 @@ class IcebergTable(Lake):
     }
     steps = (
         *("append", "delete", "update", "rename", "replace_key", "widen", "partition"),
-        *("import_files", "rewrite_manifests"),
+        *("import_files", "rewrite_manifests", "change_format"),
     )
 
     def create(self):
@@ -128,6 +128,11 @@ class IcebergTable(Lake):
             import_into_iceberg(
                 self.spark, self.name, self.foreign_files(), self.folder / "staging"
             )
+
+    def change_format(self):
+        chosen = {"write.format.default": self.dice.choice(["orc", "avro", "parquet"])}
+        self.sql(f"ALTER TABLE {{}} SET {properties(chosen)}")
+        self.append()
 
     def rewrite_manifests(self):
         iceberg_table(self.spark, self.name).rewriteManifests().commit()

@@ -20,6 +20,10 @@ def bloom_rate(keys: float, bits: float, hashes: int | None = None) -> float:
     return (-math.expm1(-hashes * keys / bits)) ** hashes
 
 
+def bloom_bytes(keys: int, rate: float) -> int:
+    return math.ceil(-keys * math.log(rate or 1) / math.log(2) ** 2 / 8)
+
+
 def break_even_share(ordinary: float, hostile: float, classical: float) -> float:
     """The share of hostile queries up to which a filter does no worse than a classical one."""
     if hostile <= classical:
@@ -90,7 +94,7 @@ class Report(Shown):
             regions=len(regions),
             shards=len(structure.entries),
             bytes=nbytes,
-            bloom_bytes=math.ceil(-keys * math.log(expected or 1) / math.log(2) ** 2 / 8),
+            bloom_bytes=bloom_bytes(keys, expected),
             model=routing.model.describe(),
             model_bytes=len(routing.model.packed),
             expected_fpr=expected,

@@ -65,6 +65,7 @@ def test_the_join_job_uses_the_plugin_and_keeps_its_output_keys(run, tables, how
         assert ours[name] == built[name]
     if side:
         assert (ours["filter"].keys(), ours["filter"]["keys"]) == (built["filter"].keys(), 200)
+        assert [*map(type, ours["filter"].values())] == [*map(type, built["filter"].values())]
         assert (ours["metrics"].keys(), ours["metrics"]["rows_kept"]) == (
             built["metrics"].keys(),
             200,

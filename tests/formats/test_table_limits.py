@@ -153,3 +153,11 @@ def test_iceberg_manifests_that_expire_after_planning(spark, enable):
     with skipping_warnings(spark) as warnings:
         assert sorted(rows(frame)) == ["Row(id=1)", "Row(id=2)"]
     assert len(warnings) == 1
+
+
+def test_iceberg_files_of_two_formats_of_which_one_is_skipped(spark):
+    name = create(spark.range(1).toDF("k"), "iceberg", **{"write.format.default": "orc"})
+    spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('write.format.default' = 'parquet')")
+    spark.sql(f"INSERT INTO {name} VALUES (100)")
+    for key in (0, 100):
+        assert joined(spark, name, "k", key).kept == 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,7 @@ from pyspark.sql import DataFrame
 
 from lbf_spark.display.explanation import Explanation
 from lbf_spark.display.metrics import Metrics
-from lbf_spark.display.report import Report
-from lbf_spark.errors import CannotFilter
+from lbf_spark.display.report import Report, bloom_bytes
 from lbf_spark.spark.frames.statistics import row_width
 from lbf_spark.spark.join.request import Request
 from lbf_spark.spark.plugin import explaining, loading
@@ -41,18 +40,40 @@ class PluginJoin:
             reasons = [join.reason for join in self.explanation.joins if join.reason]
             return found | {"decision": "plain", "reason": " ".join(reasons) or "It has no join."}
         placed, spec = self.explanation.filters[0], self._request.spec
-        side, rate = spec.prunable[0], self._request.options.target_fpr
-        tested, kept, columns, keys = placed.tested or 0, placed.kept or 0, [], None
-        with suppress(CannotFilter):  # The plugin takes more types of key than Python does.
-            roles = spec.roles(side)
-            columns = [f"{key.name} {key.type}" for key in roles.fields]
-            keys = roles.build_rows().distinct().count()
-        report = dict.fromkeys(field.name for field in fields(Report))
-        report |= {"columns": columns, "keys": keys, "bytes": placed.bytes or 0, "regions": 1}
-        report |= {"expected_fpr": rate, "worst_case_fpr": rate, "model": "none", "model_bytes": 0}
+        side = spec.prunable[0]
+        tested, kept = placed.tested or 0, placed.kept or 0
         metrics = Metrics(tested, kept, (tested - kept) * row_width(spec.frames[side]))
         found |= {"decision": "filter", "side": side, "engine": "jvm", "reason": placed.describe()}
-        return found | {"filter": report, "metrics": asdict(metrics)}
+        return found | {
+            "filter": self._report(side, placed.bytes or 0).to_dict(),
+            "metrics": asdict(metrics),
+        }
+
+    def _report(self, side: str, nbytes: int) -> Report:
+        columns, keys, rate = [], 0, self._request.options.target_fpr
+        # The plugin takes more types of key than Python does. And the output is already written,
+        # so a count that fails must not fail the job.
+        with suppress(Exception):
+            roles = self._request.spec.roles(side)
+            columns = [f"{key.name} {key.type}" for key in roles.fields]
+            keys = roles.build_rows().distinct().count()
+        return Report(
+            columns=columns,
+            features=[],
+            keys=keys,
+            regions=1,
+            shards=1,
+            bytes=nbytes,
+            bloom_bytes=bloom_bytes(keys, rate),
+            model="none",
+            model_bytes=0,
+            expected_fpr=rate,
+            worst_case_fpr=rate,
+            break_even_share=1.0,
+            engines=["jvm"],
+            by_region=[],
+            timings={},
+        )
 
     def __repr__(self) -> str:
         return repr(self.explanation)

@@ -224,3 +224,22 @@ def test_encrypted_parquet_with_its_keys_and_without(spark, conf, tmp_path):
     for name in ("closed", "open"):
         used = joined(spark, spark.read.parquet(str(tmp_path / name)), [5], "secret")
         assert (used.tested, used.kept, factory in used.note) == (400, 1, True)
+
+
+@pytest.mark.short
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_other_columns_of_every_type_survive_skipped_pages(spark, tmp_path, version):
+    kinds = ["decimal(38,2)", "decimal(12,2)", "string", "double", "boolean", "timestamp", "int"]
+    options = {"parquet.writer.version": version, "parquet.page.size": 2048}
+    options["parquet.enable.dictionary"] = False
+    for kind in kinds:
+        rows = spark.range(9000, numPartitions=1).selectExpr("id k", f"CAST(id * 7 AS {kind}) v")
+        rows.write.options(**options).parquet(str(tmp_path / kind))
+        used = joined(spark, spark.read.parquet(str(tmp_path / kind)), [4321, 8765])
+        assert (used.kept, used.tested < 9000) == (2, (version, kind) != ("v2", "decimal(38,2)"))
+
+
+def test_an_untested_setting_of_all_files_stops_skipping(spark, conf, tables):
+    conf({"spark.sql.files.archive.reader.enabled": True})
+    used = joined(spark, tables("orc"), [5])
+    assert (used.files_skipped, "spark.sql.files.archive" in used.note) == (0, True)

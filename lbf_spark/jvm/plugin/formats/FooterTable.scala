@@ -57,7 +57,7 @@ abstract class FooterTable(name: String, format: Class[_ <: FileFormat])
     scan.copy(relation = files.copy(fileFormat = format)(files.sparkSession))
   }
 
-  /** Any setting of this format that is off its default must be a known one. */
+  /** Any setting of this format, or of all files, that is off its default must be a known one. */
   private[formats] def whyNotCompared(files: HadoopFsRelation, column: Attribute) = {
     val (session, defaults) = (files.sparkSession, new SQLConf)
     val scopes = Seq("", "spark.sql.", "spark.sql.legacy.").map(scope => s"$scope$name.")
@@ -67,8 +67,9 @@ abstract class FooterTable(name: String, format: Class[_ <: FileFormat])
       .forEach((key, value) => settings += scopes.head + key -> value)
     val unknown = for {
       (key, value) <- (settings ++ session.sessionState.conf.getAllConfs).toSeq
-      scope <- scopes.find(key.startsWith)
-      if !knownSettings.exists(start => s"$key=${value.toLowerCase}".startsWith(scope + start))
+      scope <- (scopes :+ FooterTable.OfAllFiles).find(key.startsWith)
+      known = if (scope == FooterTable.OfAllFiles) FooterTable.KnownOfAllFiles else knownSettings
+      if !known.exists(start => s"$key=${value.toLowerCase}".startsWith(scope + start))
       if !Try(defaults.getConfString(key)).toOption.exists(_.equalsIgnoreCase(value))
     } yield key
     unlessCompared(column, compares(column.dataType))
@@ -97,6 +98,10 @@ abstract class FooterTable(name: String, format: Class[_ <: FileFormat])
 }
 
 private object FooterTable {
+  val OfAllFiles = "spark.sql.files."
+  val KnownOfAllFiles: Seq[String] =
+    Seq("maxPartition", "minPartition", "openCost", "maxRecordsPerFile", "ignoreInvalidPartition")
+
   // These choose files or say how they were written, and change no value.
   val KnownOptions: Set[String] =
     Set("path", "paths", "basepath", "mergeschema", "recursivefilelookup", "pathglobfilter") ++

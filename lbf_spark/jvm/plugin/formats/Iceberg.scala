@@ -63,13 +63,16 @@ object Iceberg extends TableFormat {
     case planned: BatchScanExec =>
       val all = tasks(planned.scan).map(task => task -> describe(task))
       val kept = all.filter(each => keep(each._2))
-      metrics.countFiles(all.map(_._2.bytes), kept.map(_._2.bytes))
-      if (kept.size == all.size) planned
-      else {
-        val narrow = Reflection.shallowCopy(planned.scan)
-        call(narrow, "resetTasks", java.util.Arrays.asList(kept.map(_._1): _*))
-        planned.copy(scan = narrow)
+      lazy val narrow = {
+        val copy = Reflection.shallowCopy(planned.scan)
+        call(copy, "resetTasks", java.util.Arrays.asList(kept.map(_._1): _*))
+        planned.copy(scan = copy)
       }
+      // Iceberg chooses between rows and batches by the files that are left, and the plan can't.
+      val isUsed =
+        kept.size < all.size && (kept.isEmpty || narrow.supportsColumnar == planned.supportsColumnar)
+      metrics.countFiles(all.map(_._2.bytes), (if (isUsed) kept else all).map(_._2.bytes))
+      if (isUsed) narrow else planned
     case other => other
   }
 

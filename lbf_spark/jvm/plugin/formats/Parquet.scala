@@ -29,6 +29,8 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
   private val MostRanges = 256
   private val MostRangesWithDictionaries = 16 // Parquet decodes a dictionary anew for each bound.
   private val LeastWorthSkipping = 0.1
+  private val SkippableEncodings =
+    Set("PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED", "DELTA_BINARY_PACKED")
 
   override protected val knownSettings: Seq[String] =
     Seq("compression", "block.", "page.size", "page.row.", "dictionary.page.", "enable.") ++
@@ -114,9 +116,19 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
         chunks = groups.map(new Chunk(file, _, field.asPrimitiveType, decode))
         if chunks.forall(_.extent.nonEmpty)
       } yield finding(filter, chunks, conf.getBoolean(Dictionaries, true))
-      Survey(groups.map(_.getCompressedSize), findings)
+      val canSkipRows = groups.forall(_.getColumns.stream.allMatch(hasSkippableValues(_)))
+      Survey(
+        groups.map(_.getCompressedSize),
+        if (canSkipRows) findings else findings.map(_.copy(predicate = None)))
     } finally file.close()
   }
+
+  /** To skip one column's pages, Spark must step over values in the others, and can't in some. */
+  private def hasSkippableValues(chunk: ColumnChunkMetaData): Boolean =
+    chunk.getEncodings.stream.allMatch { encoding =>
+      SkippableEncodings(encoding.name) || encoding.name == "DELTA_BYTE_ARRAY" &&
+      chunk.getPrimitiveType.getPrimitiveTypeName == BINARY
+    }
 
   private def finding(
       filter: ColumnFilter,

@@ -47,6 +47,8 @@ private final class SkippingReader(
     made
   }
 
+  private val BadBytes = Set("InvalidProtocolBufferException", "FileFormatException")
+
   override def apply(split: PartitionedFile): Iterator[InternalRow] = {
     val usable = filters.filter(_.isComparable())
     splitsSinceGain += 1
@@ -68,7 +70,7 @@ private final class SkippingReader(
    */
   private def isOfTheStorage(error: Throwable): Boolean =
     if (error.getCause != null) isOfTheStorage(error.getCause)
-    else if (error.getClass.getSimpleName == "InvalidProtocolBufferException") false // Bad bytes
+    else if (BadBytes(error.getClass.getSimpleName)) false
     else error.isInstanceOf[IOException] || error.isInstanceOf[InterruptedException]
 
   private def readSome(split: PartitionedFile, survey: Survey): Iterator[InternalRow] = {
