@@ -7,7 +7,7 @@ import pyspark
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from support import checked_query, physical_plan, rows, saved
+from support import MODE, checked_query, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
@@ -116,7 +116,8 @@ def test_a_hinted_dataframe_resolves_as_the_plain_one(spark, enable, hint):
     few = spark.table("few").hint(*hint)
     assert rows(few.select(few.id)) == rows(spark.table("few"))
     groups = spark.table("few").groupBy((F.col("id") % 2).alias("g")).count()
-    for frame in (groups, groups.where("count > 0")):
+    # On Connect any hint, Spark's too, leaves a node above its DataFrame, which hides a HAVING.
+    for frame in [groups] if MODE == "connect" else [groups, groups.where("count > 0")]:
         plain, hinted = (partial(each.orderBy, F.sum("id")) for each in (frame, frame.hint(*hint)))
         assert resolved(hinted) == resolved(plain)
 
