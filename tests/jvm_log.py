@@ -11,6 +11,7 @@ def skipping_warnings(spark):
         None, None, text, "test", False, True
     )
     appender.start()
+    spark.sparkContext.setLogLevel("WARN")  # A command that ran earlier may have silenced it.
     root = log4j.LogManager.getRootLogger()
     root.addAppender(appender)
     try:

@@ -31,7 +31,7 @@ def forced(spark, step, engine):
         force=True,
         prune="left",
         engine=engine,
-        fpr=0.01,
+        model=None,  # Asks for a built filter, which is what gets shipped.
     )
     return sorted(row.id for row in joined.collect()) == list(range(0, 600, step))
 
