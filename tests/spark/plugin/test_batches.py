@@ -102,3 +102,10 @@ def test_a_composite_key_whose_columns_are_widened(spark, tmp_path):
     )
     (used,) = checked_query(spark, lambda: table.join(keys, ["a", "b"], "right")).filters
     assert (used.tested, 30 <= used.kept < 120) == (3000, True)
+
+
+def test_batches_are_tested_where_spark_falls_back_from_generated_code(spark, conf, tmp_path):
+    table = saved(spark.range(3000), tmp_path / "t")
+    conf({"spark.sql.codegen.hugeMethodLimit": 1, "spark.lbf.skip": False})
+    (used,) = checked_query(spark, lambda: table.join(spark.range(30), "id", "right")).filters
+    assert (used.tested, used.kept) == (3000, 30)

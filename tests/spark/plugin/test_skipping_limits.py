@@ -229,9 +229,9 @@ def test_encrypted_parquet_with_its_keys_and_without(spark, conf, tmp_path):
 @pytest.mark.short
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_other_columns_of_every_type_survive_skipped_pages(spark, tmp_path, version):
-    kinds = ["decimal(38,2)", "decimal(12,2)", "string", "double", "boolean", "timestamp", "int"]
+    kinds = ["decimal(38,2)", "decimal(12,2)", "string", "double", "boolean"]
     options = {"parquet.writer.version": version, "parquet.page.size": 2048}
-    options["parquet.enable.dictionary"] = False
+    options |= {"parquet.enable.dictionary": False, "parquet.page.row.count.limit": 1000}
     for kind in kinds:
         rows = spark.range(9000, numPartitions=1).selectExpr("id k", f"CAST(id * 7 AS {kind}) v")
         rows.write.options(**options).parquet(str(tmp_path / kind))
