@@ -35,7 +35,7 @@ PATHS = {
     "made on the executors": "made on the executors",
     "a stored filter": r"\), stored",
     "a stored filter that lacks a key": "stored filter lacks",
-    "a build side that is read in part": "need not read its build side|had not run yet",
+    "a build side read in part or not at all": "need not read its build side|had not run yet",
     "a build side that must not be computed": "A filter needs all of",
     "an error": "the same error",
 }
