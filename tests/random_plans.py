@@ -82,11 +82,16 @@ def taken(dice):
     return Case(any_query(dice), take=dice.choice([1, 3, 50]))
 
 
-def stored(dice):
+def stored(dice, tables=("t1", "t2")):
+    build = dice.choice(tables)
+    text = big_with(dice, dice.choice([build, narrowed(dice, build)]))
+    settings = {BROADCAST: "-1", THRESHOLD + "least_wait_nanos": 10**11}
+    return Case(text if dice.random() < 0.85 else any_query(dice), settings, uses_stored=True)
+
+
+def stored_wrongly(dice):
     """The filter of `replaced` was built before its file was, in a way that no listing shows."""
-    build = dice.choice(["t1", "t2", "replaced", "replaced", narrowed(dice, "replaced")])
-    text = big_with(dice, build) if dice.random() < 0.7 else any_query(dice)
-    return Case(text, {BROADCAST: "-1"}, uses_stored=True)
+    return stored(dice, ["replaced"])
 
 
 def cached(dice):
@@ -206,7 +211,7 @@ def hinted_once(dice):
 
 
 THEMES = [
-    *(anything, read_in_part, forced, stored, anything, made_on_executors, taken, given_up),
+    *(anything, read_in_part, forced, stored, stored_wrongly, made_on_executors, taken, given_up),
     *(anything, late, cached, resting, replanned, failing, hinted_once, only_skipping),
     *(anything, never_computed, anything, impatient),
 ]

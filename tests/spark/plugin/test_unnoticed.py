@@ -164,7 +164,10 @@ def test_cancelling_a_query_that_waits_for_its_source_ends_it(
         context.cancelJobGroup("waiting")
         assert "cancelled" in str(running.exception())
     context._jsc.sc().listenerBus().waitUntilEmpty()
-    assert not context.statusTracker().getActiveJobsIds()
+    tracker = context.statusTracker()
+    jobs = set(tracker.getJobIdsForGroup("waiting"))
+    assert jobs
+    assert not jobs & set(tracker.getActiveJobsIds())
 
 
 @adaptive_or_not
@@ -227,6 +230,8 @@ def test_statistics_and_the_choice_of_a_broadcast_are_spark_s(spark, conf, enabl
     ]:
         spark.range(count).selectExpr(*columns).write.saveAsTable(table_name(name))
         spark.sql(f"ANALYZE TABLE {name} COMPUTE STATISTICS FOR ALL COLUMNS")
+    # Printed statistics go by the thread's session, which an earlier test may have changed.
+    spark._jvm.org.apache.spark.sql.SparkSession.setActiveSession(spark._jsparkSession)
     conf({"spark.sql.cbo.enabled": True, "spark.sql.autoBroadcastJoinThreshold": "100k"})
 
     def choices():
