@@ -116,7 +116,7 @@ def test_a_hinted_dataframe_resolves_as_the_plain_one(spark, enable, hint):
     few = spark.table("few").hint(*hint)
     assert rows(few.select(few.id)) == rows(spark.table("few"))
     groups = spark.table("few").groupBy((F.col("id") % 2).alias("g")).count()
-    # On Connect any hint, Spark's too, leaves a node above its DataFrame, which hides a HAVING.
+    # On Connect a hint leaves a node above its DataFrame, which hides a HAVING.
     for frame in [groups] if MODE == "connect" else [groups, groups.where("count > 0")]:
         plain, hinted = (partial(each.orderBy, F.sum("id")) for each in (frame, frame.hint(*hint)))
         assert resolved(hinted) == resolved(plain)
