@@ -133,8 +133,10 @@ def test_every_path_was_taken(taken):
         pytest.skip("It counts the seeds that ran before it.")
     counts = Counter(path for paths in taken.values() for path in paths)
     print(len(taken), "plans:", dict(counts))
-    assert counts["dropping rows"] >= len(taken) / 5
+    # A third of all plans drop rows. Some do by timing, so twenty plans can fall well short.
+    assert counts["dropping rows"] >= len(taken) / 10
     if len(taken) >= 3 * len(random_plans.THEMES) and MODE == "local":
+        assert counts["dropping rows"] >= len(taken) / 5
         assert [path for path in PATHS if not counts[path]] == []
 
 
