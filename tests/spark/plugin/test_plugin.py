@@ -226,9 +226,19 @@ def test_a_build_side_is_not_shuffled_once_spark_would_broadcast_it(
     assert "hashpartitioning(id" not in plan
 
 
-@pytest.mark.parametrize("growth", ["explode(sequence(1, 200))", "repeat(string(id), 2000)"])
-def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, growth):
+@pytest.mark.parametrize(
+    "growth",
+    [
+        "explode(sequence(1, 200))",
+        "repeat(string(id), 2000)",
+        "lpad(string(id), 2000)",
+        "widened(id)",
+    ],
+)
+def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, conf, growth):
     """Spark would broadcast them on the size of that shuffle, and run out of memory."""
+    conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": 1})
+    spark.udf.register("widened", lambda number: str(number) * 2000)
 
     def explained(rows, more, further=""):
         side = f"(SELECT id, {more} more FROM {rows})"
@@ -237,10 +247,13 @@ def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, growth):
     grouped = "(SELECT max(id) id FROM sales WHERE person < 3 GROUP BY person)"
     assert explained("(SELECT * FROM sales WHERE id < 3)", growth).filters
     assert explained(grouped, "concat('#', id)").filters
-    assert "rows of sales grow after a shuffle" in str(explained(grouped, growth))
+    for more in (growth, "collect_list(id) OVER ()"):
+        assert "rows of sales may grow after a shuffle" in str(explained(grouped, more))
     assert ("lands", "items") not in by_route(
         explained(grouped, growth, "JOIN lands l ON amount = l.id")
     )
+    conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": -1})
+    assert explained(grouped, growth).filters
 
 
 @classic

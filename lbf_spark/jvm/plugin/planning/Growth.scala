@@ -1,39 +1,82 @@
 package lbfspark.plugin.planning
 
-import org.apache.spark.sql.catalyst.expressions._
-import org.apache.spark.sql.internal.SQLConf
-import org.apache.spark.sql.types.{ArrayType, BinaryType, MapType, StructType}
+import java.util.Locale
 
-import lbfspark.plugin.graph.{Edge, Exchanges, Names, PlanPosition}
+import org.apache.spark.sql.catalyst.expressions._
+import org.apache.spark.sql.catalyst.expressions.aggregate.{AggregateExpression, Collect}
+import org.apache.spark.sql.catalyst.plans.logical._
+import org.apache.spark.sql.internal.SQLConf
+
+import lbfspark.plugin.graph.{Edge, Exchanges, Names, PlanPosition, Scans}
 import lbfspark.plugin.reasons.{Reason, SideUnderestimated}
 
 /**
  * Adaptive execution guesses a side's size from a shuffle inside it, and takes `explode` to add
  * nothing. Plain Spark may learn first that the other side is small, and broadcast that. A filter
  * changes which sizes it knows when, and so could make it broadcast a thousand times its guess.
+ * Hence every step that follows a shuffle must be known to keep about the size of its input.
  */
 object Growth {
+
+  // Each gives a short value, or one about as long as its arguments.
+  private val SizeKeeping = Seq(
+    "cast coalesce if casewhen least greatest knownnotnull knownnullable",
+    "min max first last any_value min_by max_by lag lead nth_value",
+    "concat concat_ws substring substring_index upper lower initcap reverse trim ltrim rtrim",
+    "split regexp_extract get_json_object from_json parse_url",
+    "md5 sha1 sha2 hex date_format from_unixtime input_file_name",
+    "array named_struct getstructfield getarrayitem getmapvalue element_at sort_array"
+  ).flatMap(_.split(' ')).toSet
+
   def whyNotWait(edge: Edge): Option[Reason] =
     edge.route
       .flatMap(_.parent.get.children)
-      .filter(_ => SQLConf.get.adaptiveExecutionEnabled)
-      .find(side => side.exchange.exists(!_.isBroadcast) && growsAfterAShuffle(side))
+      .filter(_ => broadcastsOnAGuess)
+      .find(side => side.exchange.exists(!_.isBroadcast) && mayGrowAfterAShuffle(side))
       .map(side => SideUnderestimated(Names.tables(side.node)))
 
-  private def growsAfterAShuffle(step: PlanPosition): Boolean =
-    if (step.node.expressions.exists(_.exists(canMultiplyBytes))) hasShuffle(step)
-    else step.children.exists(growsAfterAShuffle)
+  private def broadcastsOnAGuess: Boolean = {
+    val conf = SQLConf.get
+    val mostBytes = conf.getConf(SQLConf.ADAPTIVE_AUTO_BROADCASTJOIN_THRESHOLD)
+    conf.adaptiveExecutionEnabled && mostBytes.getOrElse(conf.autoBroadcastJoinThreshold) >= 0
+  }
 
-  private def hasShuffle(above: PlanPosition): Boolean =
-    above.children.exists(child => Exchanges.isShuffled(child) || hasShuffle(child))
+  private def mayGrowAfterAShuffle(step: PlanPosition): Boolean =
+    if (keepsSize(step.node)) step.children.exists(mayGrowAfterAShuffle) else mayShuffle(step)
 
-  private def canMultiplyBytes(e: Expression): Boolean = e match {
-    case _: Generator | _: StringRepeat | _: ArrayRepeat | _: Sequence => true
-    case _: UserDefinedExpression =>
-      e.dataType match {
-        case _: ArrayType | _: MapType | _: StructType | BinaryType => true
-        case _ => false
-      }
+  private def mayShuffle(step: PlanPosition): Boolean = step.node match {
+    case _: LeafNode | _: Project | _: Filter | _: Union | _: Expand | _: Generate | _: Sample |
+        _: BaseEvalPython | _: MapInPandas =>
+      step.children.exists(mayShuffle)
+    case _: Join => step.children.exists(side => Exchanges.isShuffled(side) || mayShuffle(side))
+    case _ => true
+  }
+
+  private def keepsSize(step: LogicalPlan): Boolean = step match {
+    case _: LeafNode | _: Filter | _: Sort | _: Union | _: Sample | _: WindowGroupLimit => true
+    case _: LocalLimit | _: GlobalLimit | _: Offset | _: CollectMetrics => true
+    case _: RepartitionOperation | _: RebalancePartitions => true
+    case _: Join => true // Spark's guess is the product of its sides.
+    case _: Project | _: Aggregate | _: Expand | _: BaseEvalPython =>
+      step.expressions.forall(keepsSize(_))
+    case window: Window => window.windowExpressions.forall(keepsSize(_))
     case _ => false
+  }
+
+  private def keepsSize(value: Expression): Boolean = value match {
+    case _ if UnsafeRow.isMutable(value.dataType) => true // It has a fixed width.
+    case _: Attribute | _: Literal | Scans.Padded(_, _) => true
+    case _: UserDefinedExpression => false
+    case Alias(child, _) => keepsSize(child)
+    // A group holds its rows once, but each row of a window may hold them all.
+    case WindowExpression(call: AggregateExpression, _) => keepsSize(call.aggregateFunction)
+    case WindowExpression(function, _) => keepsSize(function)
+    case call: AggregateExpression =>
+      call.aggregateFunction match {
+        case list: Collect[_] => list.children.forall(keepsSize(_))
+        case function => keepsSize(function)
+      }
+    case _ =>
+      SizeKeeping(value.prettyName.toLowerCase(Locale.ROOT)) && value.children.forall(keepsSize(_))
   }
 }

@@ -97,7 +97,7 @@ case class MostRowsMatch(probe: String, rows: Double)
 
 case class SideUnderestimated(side: String)
     extends Reason(
-      s"The rows of $side grow after a shuffle, so a filter could lead Spark to broadcast too much.",
+      s"The rows of $side may grow after a shuffle, and a filter could make Spark broadcast them.",
       "Join first, and explode or widen the rows afterwards."
     )
 
