@@ -3,10 +3,10 @@ package lbfspark.plugin.execution
 import scala.collection.mutable
 
 import org.apache.spark.sql.SparkSession
-import org.apache.spark.sql.catalyst.plans.logical.{Join, LocalRelation, LogicalPlan, ReturnAnswer}
+import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
 import org.apache.spark.sql.catalyst.trees.TreeNodeTag
-import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan, SparkStrategy}
+import org.apache.spark.sql.execution.{FileSourceScanExec, PlanLater, SparkPlan, SparkStrategy}
 import org.apache.spark.sql.execution.adaptive.{
   LogicalQueryStage, QueryStageExec, ShuffleQueryStageExec
 }
@@ -35,15 +35,33 @@ object LbfStrategy extends SparkStrategy {
     case probe: Probe => Seq(probed(probe))
     case gather: Gather => Seq(gathered(gather))
     case first: BuildSidesFirst => Seq(BuildSidesFirstExec(planLater(first.child)))
+    case union: Union if union.exists(_.isInstanceOf[Step]) => branchByBranch(union)
     case _ => Nil
   }
+
+  /**
+   * Spark's own plan. For each branch that it fills in, it would walk all the earlier ones again,
+   * and our steps double their length.
+   */
+  private def branchByBranch(union: Union): Seq[SparkPlan] =
+    planner.strategies.iterator
+      .filter(_ ne this)
+      .flatMap(_(union))
+      .take(1)
+      .toList
+      .map(_.mapChildren {
+        case PlanLater(branch) => planner.plan(branch).next()
+        case other => other
+      })
+
+  private def planner = SparkSession.active.sessionState.planner
 
   /**
    * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
    * our steps.
    */
   def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
-    SparkSession.active.sessionState.planner.plan(scan).next().transform {
+    planner.plan(scan).next().transform {
       case files: FileSourceScanExec
           if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
         files.copy(disableBucketedScan = true)
