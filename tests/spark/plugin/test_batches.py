@@ -9,6 +9,8 @@ import lbf_spark as lbf
 pytestmark = pytest.mark.classic
 KEYS = {
     "dense": ["int(id)"],
+    "short": ["smallint(id)"],
+    "few longs": ["id % 400"],
     "clustered": ["if(id % 9 = 0, xxhash64(id), id * id * id)"],
     "text": ["concat(repeat('x', int(id % 50)), id)"],
     "gappy text": ["if(id = 8, '', if(id between 1000 and 2100, NULL, string(id)))"],

@@ -38,6 +38,7 @@ final class LateFilter(@transient private val ready: () => Option[JoinFilter], k
 
     override def reader: KeyReader = current.reader
     override def gainsFromBatches: Boolean = current.gainsFromBatches
+    override def hashesKeys: Boolean = current.hashesKeys
     override def contains(key: Long): Boolean = after(1, current.contains(key))
     override def contains(): Boolean = after(1, current.contains())
     override def containsAll(keys: Array[Long], count: Int): Array[Boolean] =

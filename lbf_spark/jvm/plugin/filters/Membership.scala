@@ -15,6 +15,9 @@ import lbfspark.tables.{BlockBloom, ExactSet}
 trait Membership {
   def reader: KeyReader
   def gainsFromBatches: Boolean = true
+
+  /** If so, it is worth finding equal keys first. */
+  def hashesKeys: Boolean = true
   def contains(key: Long): Boolean
   def contains(): Boolean
   def containsAll(keys: Array[Long], count: Int): Array[Boolean]
@@ -35,6 +38,7 @@ final class ExactMembership(bitmaps: Array[Byte], kinds: Array[DataType])
   private val found = new Array[Boolean](Keys.Batch)
 
   override def gainsFromBatches: Boolean = true
+  override def hashesKeys: Boolean = false
   override def contains(key: Long): Boolean = set.contains(file, key)
   override def containsAll(keys: Array[Long], count: Int): Array[Boolean] = {
     set.containsAll(file, keys, count, found)

@@ -13,7 +13,7 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     extends ConstantColumnVector(1, BooleanType) {
   private val filter = tester.filter
   private val isOneInteger = Keys.areOneInteger(kinds)
-  private val keys = new Array[Long](Keys.Batch)
+  private val integers = new IntegerBatch(kinds.head.defaultSize)
   private val slotOfRow = new Array[Int](Keys.Batch)
   private val encoding = Some(filter).collect {
     case encoded: TestsEncodedKeys if encoded.takesEncodedKeys && BatchEncoder.supports(kinds) =>
@@ -49,7 +49,7 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
 
   private def ofUntested(row: Int): Boolean =
     if (isNull(row)) tester.countedNull()
-    else if (isByRow && isOneInteger) tester.test(longAt(columns(0), row))
+    else if (isByRow && isOneInteger) tester.test(integers.at(columns(0), row))
     else if (isByRow) { read(row); tester.getAsBoolean }
     else tester.isResting || { testFrom(row); ofTested(row) }
 
@@ -63,23 +63,11 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
     }
   }
 
-  /** Rows of one key often lie together, and then share a slot. */
   private def testIntegers(): Array[Boolean] = {
-    val (column, first, count) = (columns(0), from, until - from)
-    var (at, slot, last) = (0, 0, longAt(column, first))
-    while (at < count) {
-      if (hasNulls && column.isNullAt(first + at)) slotOfRow(at) = Verdicts.NullKey
-      else {
-        val key = longAt(column, first + at)
-        val difference = key ^ last
-        slot += ((difference | -difference) >>> 63).toInt // 1 unless it is 0, with no branch
-        keys(slot) = key
-        slotOfRow(at) = slot
-        last = key
-      }
-      at += 1
-    }
-    filter.containsAll(keys, slot + 1)
+    val count = until - from
+    integers.read(columns(0), from, count, slotOfRow)
+    val slots = if (filter.hashesKeys) integers.mergeRuns(count, slotOfRow) else count
+    filter.containsAll(integers.keys, slots)
   }
 
   private def testOthers(): Array[Boolean] = {
@@ -99,14 +87,10 @@ final class Verdicts(tester: Tester, fields: Array[Int], kinds: Array[DataType])
 
   private def isNull(row: Int): Boolean = hasNulls && BatchEncoder.isNull(columns, row)
 
-  private val width = kinds.head.defaultSize
-
-  private def longAt(column: ColumnVector, row: Int): Long = BatchEncoder.longAt(column, row, width)
-
   private def read(row: Int): Unit = filter.reader.read(batch.getRow(row), fields, kinds)
 }
 
 private object Verdicts {
-  private final val NullKey = -1
+  final val NullKey = -1
   private final val MostRowsForEachAsked = 3 // A key in a batch costs a third of one by itself.
 }
