@@ -22,6 +22,7 @@ sys.path.append(str(DATA.parent / "tests"))
 import comet
 
 CONTENDERS = ["spark", "tuned", "lbf"]
+CONTROL = "again"  # Spark a second time, to show how much of a difference is noise
 
 
 def query_texts(suite: str) -> dict[int, str]:
@@ -49,7 +50,9 @@ def main() -> None:
     parser.add_argument("suite", choices=["tpch", "tpcds"])
     parser.add_argument("--scale", type=float, default=3)
     parser.add_argument("--queries", type=int, nargs="+")
-    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    parser.add_argument(
+        "--contenders", nargs="+", choices=[*CONTENDERS, CONTROL], default=CONTENDERS
+    )
     parser.add_argument("--threshold", default="10MB", help="Spark's broadcast threshold")
     parser.add_argument("--rounds", type=int, default=3, help="0 times the first run")
     parser.add_argument("--data", type=Path, default=DATA)
@@ -74,13 +77,16 @@ def main() -> None:
             print(lbf.explain(spark.sql(texts[number])), flush=True)
 
     rows = []
-    for peer in (c for c in args.contenders if c != "lbf" and "lbf" in args.contenders):
-        ratios = {n: each["lbf"][0] / each[peer][0] for n, each in results.items()}
-        ours, theirs = (sum(each[c][1] for each in results.values()) for c in ("lbf", peer))
+    for timed, peer in [("lbf", "spark"), ("lbf", "tuned"), (CONTROL, "spark")]:
+        if not {timed, peer} <= {*args.contenders}:
+            continue
+        ratios = {n: each[timed][0] / each[peer][0] for n, each in results.items()}
+        ours, theirs = (sum(each[c][1] for each in results.values()) for c in (timed, peer))
         mean = math.exp(statistics.mean(map(math.log, ratios.values())))
         slower = ", ".join(f"{n} ({ratio:.2f})" for n, ratio in ratios.items() if ratio > 1.1)
-        rows.append([peer, f"{mean:.2f}", f"{ours / 1e6:.0f} of {theirs / 1e6:.0f}", slower])
-    print_table(["peer", "our time, geometric mean", "shuffled MB", "queries over 1.1"], rows)
+        shuffled = f"{ours / 1e6:.0f} of {theirs / 1e6:.0f}"
+        rows.append([f"{timed}, of {peer}", f"{mean:.2f}", shuffled, slower])
+    print_table(["", "time, geometric mean", "shuffled MB", "queries over 1.1"], rows)
 
 
 if __name__ == "__main__":
