@@ -204,3 +204,12 @@ def test_rarer_errors_name_their_cause_too(run, tables, tmp_path):
         code, output = run(command)
         assert (code, output.count("\n"), words in output) == (1, 1, True), output
     assert (tmp_path / "q.sql").read_text() == "SELECT 1"
+
+
+def test_keygen_prints_a_secret_without_which_no_filter_is_saved(run, tables, monkeypatch):
+    build = "build --build @build --on key --output @f.lbf"
+    monkeypatch.delenv("LBF_SECRET", raising=False)
+    code, output = run(build)
+    assert (code, "A saved filter needs a secret" in output) == (1, True), output
+    monkeypatch.setenv("LBF_SECRET", run("keygen")[1].strip())
+    assert (run(build)[0], run("inspect @f.lbf")[0]) == (0, 0)

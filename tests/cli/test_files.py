@@ -282,3 +282,17 @@ def test_compare_s_advice_can_be_followed_for_one_table(run, spark, tmp_path):
     ]
     assert "names no table 'c'" in run(f"{command} --table-option c:sep=;")[1]
     assert "a name of its own" in run(f"{command} --table A=@b.parquet")[1]
+
+
+@pytest.mark.parametrize(("key", "spelt"), [(0.5, "5e-1"), (True, "TRUE")])
+def test_text_is_read_as_the_other_side_s_double_or_boolean(join, tmp_path, key, spelt):
+    pq.write_table(pa.table({"id": [key]}), tmp_path / "typed.parquet")
+    text = f"id,n\n{spelt},1\n0,2\n"
+    assert join({"p.csv": text}, build="typed.parquet")[1]["n"].to_pylist() == ["1"]
+    output, table = join({"p.csv": text + "many,3\n"}, "--overwrite", build="typed.parquet")
+    assert (table, "Line 4 has 'many'" in output) == (None, True), output
+
+
+def test_a_compressed_file_that_was_cut_short_is_refused(join):
+    output, table = join({"p.csv.gz": gzip.compress(PEOPLE.encode())[:-12]})
+    assert (table, "p.csv.gz can't be read" in output) == (None, True), output

@@ -250,3 +250,10 @@ def test_the_lahman_tables(spark, tmp_path):
     assert rows(plan.run()) == rows(people.join(recent, "playerID"))
     assert plan.report.regions > 1
     assert_filtered(plan, people.count())
+
+
+def test_a_feature_of_another_type_and_a_table_outside_spark_are_refused(spark, built):
+    with pytest.raises(lbf.LbfError, match="'country' was string and is now bigint"):
+        built.apply(users(spark).withColumn("country", F.length("country").cast("long")))
+    with pytest.raises(lbf.LbfError, match="use Spark"):
+        built.apply(users(spark).limit(3).toPandas())

@@ -18,6 +18,11 @@ from lbf_spark.spark.plugin import compiling, loading
 JAR = [sys.executable, "-c", "from lbf_spark.cli import main; main(['jar'])"]
 
 
+def flags_that_load(jar):
+    extension = "spark.sql.extensions=lbfspark.Extension"
+    return ["--jars", jar, "--conf", extension, "--driver-java-options", QUICK_JVM]
+
+
 @pytest.mark.server
 def test_two_processes_compile_at_once_and_spark_sql_loads_the_jar(tmp_path):
     home = Path(pyspark.__path__[0])
@@ -28,8 +33,7 @@ def test_two_processes_compile_at_once_and_spark_sql_loads_the_jar(tmp_path):
     join = "FROM range(900) a JOIN range(0, 900, 9) b ON string(a.id) = string(b.id);"
     script = f"SET spark.lbf.force=true; EXPLAIN SELECT 1 {join} SELECT 'rows', count(*) {join}"
     script += f"SET spark.lbf.enabled=false; EXPLAIN SELECT 1 {join}"
-    flags = ["--jars", jar, "--conf", "spark.sql.extensions=lbfspark.Extension"]
-    flags += ["--driver-java-options", QUICK_JVM]
+    flags = flags_that_load(jar)
     output = succeed(home / "bin/spark-sql", *flags, "-e", script, cwd=tmp_path, env=environment)
     enabled, disabled = output.stdout.split("rows\t100")
     assert ("lbf_probe(" in enabled, "Join" in disabled, "lbf_probe(" in disabled) == (
@@ -96,8 +100,7 @@ def test_python_steers_the_extension_and_compiles_nothing(tmp_path):
         "joined = spark.range(900).join(spark.range(0, 900, 9), 'id', 'right')\n"
         "print(len(joined.collect()), lbf.explain(joined).filters[0].kept)\n"
     )
-    flags = ["--jars", jar, "--conf", "spark.sql.extensions=lbfspark.Extension"]
-    flags += ["--driver-java-options", QUICK_JVM]
+    flags = flags_that_load(jar)
     environment = os.environ | {"LBF_CACHE_DIR": str(tmp_path / "cache")}
     submit = Path(pyspark.__path__[0], "bin/spark-submit")
     output = succeed(submit, *flags, script, cwd=tmp_path, env=environment)

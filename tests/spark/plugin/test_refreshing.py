@@ -21,8 +21,8 @@ def table(spark, run, tmp_path):
             rows = spark.range(start, stop, 1, 1).selectExpr("concat('u', id * 3) k")
             rows.write.parquet(str(self.path / folder), mode="append")
 
-        def nightly(self, flags="--growth 0.5"):
-            job = "build --build @keys --on k --if-stale --output @filters/k --json"
+        def nightly(self, flags="--growth 0.5", keys="keys"):
+            job = f"build --build @{keys} --on k --if-stale --output @filters/k --json"
             code, said = run(f"{job} --secret {REFERENCE} {flags}")
             assert code == 0, said
             return json.loads(said)
@@ -103,3 +103,12 @@ def test_add_keeps_it_in_use_once_it_holds_every_file(spark, table):
     table.append(1016, 1024)
     add(new)
     assert not table.served()
+
+
+def test_a_filter_of_another_table_or_of_none_is_built_again(spark, table, tmp_path):
+    table.append(0, 100)
+    table.nightly()
+    table.path.rename(tmp_path / "moved")
+    assert "its table, or how that is read" in table.nightly(keys="moved")["rebuilt"]
+    lbf.from_keys({"k": ["u0"]}, secret=REFERENCE).save(table.file)
+    assert "no record of its source" in table.nightly(keys="moved")["rebuilt"]

@@ -257,3 +257,9 @@ def test_columns_that_it_cannot_tell_apart_are_refused(spark, thirds, tmp_path):
         thirds.read_parquet(tmp_path / "t", spark=spark)
     with pytest.raises(lbf.LbfError, match="whole columns"):
         thirds.read_parquet(tmp_path / "u", columns=["s.a"], spark=spark)
+
+
+def test_a_column_of_another_type_than_the_filter_s_is_refused(spark, tmp_path):
+    spark.range(9).write.parquet(str(tmp_path / "t"))
+    with lbf.from_keys(["1"]) as texts, pytest.raises(lbf.LbfError, match="holds string"):
+        texts.read_parquet(str(tmp_path / "t"), "id")
