@@ -233,6 +233,7 @@ def test_a_build_side_is_not_shuffled_once_spark_would_broadcast_it(
         "repeat(string(id), 2000)",
         "lpad(string(id), 2000)",
         "widened(id)",
+        "if(id > 1, repeat('x', 2000), 'y')",
     ],
 )
 def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, conf, growth):
@@ -247,13 +248,25 @@ def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, conf, growt
     grouped = "(SELECT max(id) id FROM sales WHERE person < 3 GROUP BY person)"
     assert explained("(SELECT * FROM sales WHERE id < 3)", growth).filters
     assert explained(grouped, "concat('#', id)").filters
-    for more in (growth, "collect_list(id) OVER ()"):
+    for more in (growth, "collect_list(id) OVER ()", "max(string(id)) OVER ()"):
         assert "rows of sales may grow after a shuffle" in str(explained(grouped, more))
     assert ("lands", "items") not in by_route(
         explained(grouped, growth, "JOIN lands l ON amount = l.id")
     )
     conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": -1})
     assert explained(grouped, growth).filters
+    conf({"spark.sql.autoBroadcastJoinThreshold": 1})
+    assert not explained(grouped, growth).filters
+
+
+def test_no_shuffle_waits_that_could_spare_a_broadcast_of_growing_rows(spark, conf):
+    conf({"spark.sql.autoBroadcastJoinThreshold": 1})
+    grouped = "SELECT max(id) id FROM sales WHERE person < 3 GROUP BY person"
+    side = f"(SELECT id, explode(sequence(1, 200)) FROM ({grouped}))"
+    query = f"SELECT /*+ BROADCAST(s) */ * FROM {{}} JOIN {side} s ON sale = s.id"
+    assert checked_query(spark, query.format("items")).filters
+    summed = query.format("(SELECT sale, sum(amount) FROM items GROUP BY sale)")
+    assert "may grow after a shuffle" in str(checked_query(spark, summed))
 
 
 @classic

@@ -55,3 +55,24 @@ def test_two_streams_are_left_alone(spark, enable, tmp_path):
         query = catch_up(stream(spark, tmp_path).join(later, "id"), tmp_path / "out")
         assert "lbf_" not in query._jsq.explainInternal(False)
     assert [row.id for row in spark.read.parquet(str(tmp_path / "out")).collect()] == [11]
+
+
+@pytest.mark.parametrize(
+    ("stateful", "expected"),
+    [
+        (lambda ids: ids.dropDuplicates(), [1, 2, 3]),
+        (lambda ids: ids.limit(2), [1, 2]),
+        (lambda ids: ids.join(ids.selectExpr("id - 1 AS id"), "id"), [1, 2, 1, 2]),
+    ],
+    ids=["dropDuplicates", "limit", "join"],
+)
+def test_a_union_s_other_branch_keeps_its_state(spark, enable, tmp_path, stateful, expected):
+    table = saved(spark.range(800), tmp_path / "table")
+    enable(force=True)
+    for keys in ([1, 2], [2, 3]):
+        arrive(spark, tmp_path, *keys)
+        filtered = stream(spark, tmp_path).join(table, "id").selectExpr("-id AS id")
+        query = catch_up(filtered.union(stateful(stream(spark, tmp_path))), tmp_path / "out")
+        assert "lbf_probe" in query._jsq.explainInternal(False)
+    found = [row.id for row in spark.read.parquet(str(tmp_path / "out")).collect()]
+    assert sorted(found) == sorted([-1, -2, -2, -3, *expected])

@@ -25,19 +25,28 @@ object LbfStrategy extends SparkStrategy {
   /** On a `Gather` whose exchange may change: how its join takes it in the newest plan. */
   private val plannedExchange = TreeNodeTag[Option[Exchange]]("lbf_exchange")
 
+  /** On a union with our steps in it, if the session's own planner plans its query. */
+  private val isPlannedByBranch = TreeNodeTag[Unit]("lbf_by_branch")
+
   private val gated = mutable.WeakHashMap[FilterCoordinator, Unit]()
 
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
     case ReturnAnswer(query) =>
       query.foreach(noteExchanges)
+      // A stream has a planner of its own, and only that one keeps state between batches.
+      if (!query.isStreaming) query.foreach(noteUnion)
       releaseProbes(query)
       Nil
     case probe: Probe => Seq(probed(probe))
     case gather: Gather => Seq(gathered(gather))
     case first: BuildSidesFirst => Seq(BuildSidesFirstExec(planLater(first.child)))
-    case union: Union if union.exists(_.isInstanceOf[Step]) => branchByBranch(union)
+    case union: Union if union.getTagValue(isPlannedByBranch).nonEmpty => branchByBranch(union)
     case _ => Nil
   }
+
+  private def noteUnion(node: LogicalPlan): Unit =
+    if (node.isInstanceOf[Union] && node.exists(_.isInstanceOf[Step]))
+      node.setTagValue(isPlannedByBranch, ())
 
   /**
    * Spark's own plan. For each branch that it fills in, it would walk all the earlier ones again,

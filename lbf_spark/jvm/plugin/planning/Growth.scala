@@ -6,6 +6,7 @@ import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.aggregate.{AggregateExpression, Collect}
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
+import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.plugin.graph.{Edge, Exchanges, Names, PlanPosition, Scans}
 import lbfspark.plugin.reasons.{Reason, SideUnderestimated}
@@ -21,24 +22,31 @@ object Growth {
   // Each gives a short value, or one about as long as its arguments.
   private val SizeKeeping = Seq(
     "cast coalesce if casewhen least greatest knownnotnull knownnullable",
-    "min max first last any_value min_by max_by lag lead nth_value",
+    "min max first last any_value min_by max_by",
     "concat concat_ws substring substring_index upper lower initcap reverse trim ltrim rtrim",
     "split regexp_extract get_json_object from_json parse_url",
     "md5 sha1 sha2 hex date_format from_unixtime input_file_name",
     "array named_struct getstructfield getarrayitem getmapvalue element_at sort_array"
   ).flatMap(_.split(' ')).toSet
 
-  def whyNotWait(edge: Edge): Option[Reason] =
-    edge.route
-      .flatMap(_.parent.get.children)
-      .filter(_ => broadcastsOnAGuess)
-      .find(side => side.exchange.exists(!_.isBroadcast) && mayGrowAfterAShuffle(side))
-      .map(side => SideUnderestimated(Names.tables(side.node)))
+  private val MostConstantBytes = 256
 
+  def whyNotWait(edge: Edge): Option[Reason] = {
+    val atRisk = for {
+      waiting <- edge.route if broadcastsOnAGuess
+      side <- waiting.parent.get.children
+      // Spark also takes back a broadcast, if a shuffle shows in time that the other side is smaller.
+      if side.exchange.exists(!_.isBroadcast || mayShuffle(waiting)) && mayGrowAfterAShuffle(side)
+    } yield SideUnderestimated(Names.tables(side.node))
+    atRisk.headOption
+  }
+
+  /** A guess is held against the plain threshold, and a shuffle's size against the adaptive one. */
   private def broadcastsOnAGuess: Boolean = {
     val conf = SQLConf.get
-    val mostBytes = conf.getConf(SQLConf.ADAPTIVE_AUTO_BROADCASTJOIN_THRESHOLD)
-    conf.adaptiveExecutionEnabled && mostBytes.getOrElse(conf.autoBroadcastJoinThreshold) >= 0
+    val adaptive = conf.getConf(SQLConf.ADAPTIVE_AUTO_BROADCASTJOIN_THRESHOLD)
+    conf.adaptiveExecutionEnabled && (conf.autoBroadcastJoinThreshold >= 0 || adaptive.exists(
+      _ >= 0))
   }
 
   private def mayGrowAfterAShuffle(step: PlanPosition): Boolean =
@@ -65,12 +73,13 @@ object Growth {
 
   private def keepsSize(value: Expression): Boolean = value match {
     case _ if UnsafeRow.isMutable(value.dataType) => true // It has a fixed width.
-    case _: Attribute | _: Literal | Scans.Padded(_, _) => true
+    case _: Attribute | Literal(null, _) => true
+    case Literal(text: UTF8String, _) => text.numBytes <= MostConstantBytes
+    case Scans.Padded(_, width) => width <= MostConstantBytes
     case _: UserDefinedExpression => false
     case Alias(child, _) => keepsSize(child)
-    // A group holds its rows once, but each row of a window may hold them all.
-    case WindowExpression(call: AggregateExpression, _) => keepsSize(call.aggregateFunction)
-    case WindowExpression(function, _) => keepsSize(function)
+    // Any other function may give one long value to every row of its window.
+    case WindowExpression(shifted @ (_: Lag | _: Lead), _) => shifted.children.forall(keepsSize(_))
     case call: AggregateExpression =>
       call.aggregateFunction match {
         case list: Collect[_] => list.children.forall(keepsSize(_))
