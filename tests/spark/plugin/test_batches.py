@@ -56,6 +56,17 @@ def test_batches_agree_with_numpy_and_lose_no_row(spark, enable, tmp_path, kind)
     assert_applied_alike(spark, built, probe)
 
 
+@pytest.mark.parametrize(
+    "key", ["int(id % 400)", "id % 400 * 1000000000000", "hash(id div 2)", "id"]
+)
+def test_integers_with_no_null_are_read_rightly(spark, tmp_path, key):
+    """They have loops of their own. The first two are stored as a dictionary's entries."""
+    probe = saved(spark.range(9000, numPartitions=1).selectExpr(f"{key} k"), tmp_path / "probe")
+    build = spark.range(0, 9000, 40).selectExpr(f"{key} k")
+    (used,) = checked_query(spark, lambda: probe.join(build, "k", "right")).filters
+    assert 0 < used.kept < 0.1 * used.tested
+
+
 def assert_applied_alike(spark, built, probe, is_batched=True):
     """`apply` gives the UDF's rows and counts under the plugin."""
     results = []
