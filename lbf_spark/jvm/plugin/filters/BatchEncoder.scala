@@ -33,8 +33,8 @@ private final class BatchEncoder(kinds: Array[DataType]) {
    */
   def encode(columns: Array[ColumnVector], from: Int, until: Int, slots: Array[Int]): Boolean =
     (columns match {
-      case Array(texts: OnHeapColumnVector) if !texts.hasDictionary =>
-        copyAtOnce(texts, from, until, slots)
+      case Array(only: OnHeapColumnVector) if !only.hasDictionary =>
+        copyAtOnce(only, from, until, slots)
       case _ => false
     }) || interleave(columns, from, until, slots)
 
@@ -89,7 +89,7 @@ private final class BatchEncoder(kinds: Array[DataType]) {
     var row = from
     while (row < until) {
       val slot =
-        if (hasNulls && isNull(columns, row)) -1
+        if (hasNulls && isNull(columns, row)) Verdicts.NullKey
         else if (ids == null) count
         else slotFor(ids.getDictId(row), count)
       if (slot == count) {

@@ -45,8 +45,8 @@ object Growth {
   private def broadcastsOnAGuess: Boolean = {
     val conf = SQLConf.get
     val adaptive = conf.getConf(SQLConf.ADAPTIVE_AUTO_BROADCASTJOIN_THRESHOLD)
-    conf.adaptiveExecutionEnabled && (conf.autoBroadcastJoinThreshold >= 0 || adaptive.exists(
-      _ >= 0))
+    val mayBroadcast = conf.autoBroadcastJoinThreshold >= 0 || adaptive.exists(_ >= 0)
+    conf.adaptiveExecutionEnabled && mayBroadcast
   }
 
   private def mayGrowAfterAShuffle(step: PlanPosition): Boolean =
