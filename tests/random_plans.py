@@ -8,10 +8,13 @@ import random
 import re
 from dataclasses import dataclass, field
 
-from random_sql import Writer, predicate
+from endings import ENDINGS
+from random_sql import USED_TWICE, Writer, predicate
 
 ADAPTIVE = "spark.sql.adaptive.enabled"
 BROADCAST = "spark.sql.autoBroadcastJoinThreshold"
+MEASURED_BROADCAST = "spark.sql.adaptive.autoBroadcastJoinThreshold"
+BROADCAST_THRESHOLDS = BROADCAST, MEASURED_BROADCAST
 THRESHOLD = "spark.lbf.threshold."
 
 
@@ -20,12 +23,20 @@ class Case:
     text: str
     settings: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
-    take: int | None = None  # Else it collects
+    take: int | None = None
+    ending: str | None = None
     cached: str | None = None  # A query to cache first
     uses_stored: bool = False
     uses_indexes: bool = False
     may_fail: bool = False
+    asks_for_more_work: bool = False
     mishap: str | None = None
+
+    @property
+    def can_run_again(self):
+        """Whether a second `collect` must give the rows of the first action."""
+        is_fixed = not (self.may_fail or self.take or "randomUUID" in self.text)
+        return is_fixed and "write" not in self.ending
 
     @property
     def plain_text(self):
@@ -53,6 +64,10 @@ def case(seed, themes=None):
         THRESHOLD + "large_probe_rows": dice.choice([0, 10**6]),
         THRESHOLD + "idle_share": dice.choice([0, 0.02, 10**6]),
     } | made.settings
+    if "randomUUID" in made.text:  # Spark itself relies on reuse there.
+        made.settings["spark.sql.exchange.reuse"] = True
+    is_plain = made.take or made.may_fail or dice.random() < 0.4
+    made.ending = made.ending or ("collect" if is_plain else dice.choice(list(ENDINGS)))
     made.mishap = made.mishap or dice.choice([None] * 9 + ["lost shuffle", "rerun", "cancel"])
     return made
 
@@ -184,6 +199,7 @@ def never_computed(dice):
         f"SELECT {hint} l.v, ratio FROM {probe} l JOIN {build} r USING (a)",
         {BROADCAST: "-1", "spark.sql.codegen.wholeStage": True},
         take=take,
+        ending="collect",
     )
     bad_key = Case(
         f"SELECT {hint} l.v FROM in_order l JOIN (SELECT /*+ BROADCAST */ * FROM emptied) r "
@@ -203,12 +219,12 @@ def replanned(dice):
 
 
 def hinted_once(dice):
-    """Two equal joins, of which hints steer only one."""
+    """Two equal joins, of which hints steer only one. They can then share no shuffle."""
     small = narrowed(dice, "t3")
     join = f"SELECT {{}} l.* FROM in_order l JOIN t1 m USING (a) JOIN {small} r USING (a)"
     hints = dice.sample(["", "/*+ LBF(m, r) */", "/*+ LBF(l) */"], 2)
     settings = {BROADCAST: "-1", THRESHOLD + "stage_gap_nanos": dice.choice([0, 10**9])}
-    return Case(" UNION ALL ".join(map(join.format, hints)), settings)
+    return Case(" UNION ALL ".join(map(join.format, hints)), settings, asks_for_more_work=True)
 
 
 def shared_below(dice):
@@ -217,7 +233,7 @@ def shared_below(dice):
     step = dice.choice(["in_order", "in_order", "(SELECT /*+ REPARTITION(a) */ * FROM in_order)"])
     lower = f"(SELECT l.* FROM {step} l {kind} JOIN {narrowed(dice)} m ON l.a = m.a)"
     uppers = [big_with(dice, narrowed(dice, "t3")).replace("in_order", lower) for _ in range(2)]
-    settings = {"spark.sql.adaptive.autoBroadcastJoinThreshold": dice.choice(["-1", "1MB"])}
+    settings = {MEASURED_BROADCAST: dice.choice(["-1", "1MB"])}
     return Case(" UNION ALL ".join(uppers), settings, {"force": dice.random() < 0.5})
 
 
@@ -244,10 +260,52 @@ def shuffle_dropped(dice):
     return Case(text, {ADAPTIVE: True, BROADCAST: dice.choice(["1kB", "2kB", "4kB"])})
 
 
+PATIENT = {ADAPTIVE: True, THRESHOLD + "least_wait_nanos": 10**11, THRESHOLD + "idle_share": 10**6}
+
+
+def becomes_a_broadcast(dice):
+    """The build side turns out small while the probe side waits, so its shuffle could be dropped."""
+    table = dice.choice(["in_order", "keys_last", "t0"])
+    probe = dice.choice(
+        [
+            f"(SELECT a, b, s, counted(v) v FROM {table})",
+            f"(SELECT a, b, s, counted(v) v FROM {table})",
+            f"(SELECT * FROM {table} UNION ALL SELECT * FROM keys_last)",
+            f"(SELECT /*+ BROADCAST(m) */ l.* FROM {table} l LEFT JOIN t3 m ON l.b = m.v)",
+        ]
+    )
+    text = big_with(dice, narrowed(dice, dice.choice(["t1", "t2"]))).replace("in_order", probe)
+    settings = PATIENT | {BROADCAST: "-1", MEASURED_BROADCAST: "8kB"}
+    return Case(text, settings, ending=dice.choice(list(ENDINGS)))
+
+
+def used_twice(dice):
+    """Spark copies the clause, filter and all, with new ids for its columns."""
+    join = big_with(dice, narrowed(dice)).replace("in_order", "keys_last")
+    return Case(USED_TWICE.format(f"({join})"), {BROADCAST: dice.choice(["-1", "4kB"])})
+
+
+def exploded(dice):
+    """A filter shrinks a shuffle, from which Spark could estimate a side that is far larger."""
+    few = f"(SELECT * FROM t3 WHERE v = {dice.randrange(3, 9)})"
+    rows = dice.choice(["in_order", "(SELECT DISTINCT a, v FROM in_order)"])
+    inner = f"SELECT /*+ MERGE(m) */ a FROM {rows} SEMI JOIN {few} m USING (a)"
+    side = f"(SELECT a, explode(sequence(0, 200)) v FROM ({inner}))"
+    text = f"SELECT l.* FROM keys_last l {dice.choice(['', 'SEMI'])} JOIN {side} r USING (a, v)"
+    return Case(text, PATIENT | {BROADCAST: "1500", THRESHOLD + "keys_per_probe_row": 100})
+
+
+def nothing_matches(dice):
+    """Every file is skipped, or every row dropped."""
+    text = big_with(dice, "(SELECT a + 900 a, s || 'x' s FROM t3)").replace("RIGHT", "")
+    return Case(text, PATIENT, ending=dice.choice(["rdd", "rdd", "write"]))
+
+
 THEMES = [
     *(anything, read_in_part, forced, stored, stored_wrongly, made_on_executors, taken, given_up),
     *(anything, late, cached, resting, replanned, failing, hinted_once, only_skipping),
     *(shuffle_dropped, never_computed, shared_below, impatient),
+    *(becomes_a_broadcast, used_twice, exploded, nothing_matches, becomes_a_broadcast),
 ]
 
 

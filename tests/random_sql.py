@@ -1,13 +1,16 @@
 """Random multi-join queries over small tables with NULLs. Every relation has columns a, b, s, v."""
 
+from endings import SINK
 from pyspark.sql import functions as F
 
 TABLES = {"t0": (400, 60), "t1": (150, 40), "t2": (40, 70), "t3": (12, 30)}
 _ODD_TABLES = [
     *(f"in_{kind}" for kind in ("orc", "csv", "json", "parquet", "buckets", "cache")),
     "t0 TABLESAMPLE (40 PERCENT) REPEATABLE (7)",
-    *("in_order", "grown", "shrunk", "emptied", "no_files", "by_key"),
+    *("in_order", "grown", "shrunk", "emptied", "no_files", "by_key", "keys_last", "in_parts"),
 ]
+# The others are read by their paths.
+_IN_THE_CATALOG = ["t0", "t2", "in_order", "in_buckets", "in_parts_stored", "reversed", SINK]
 _HINTS = ["LBF(l)", "LBF(r)", "BROADCAST(r)", "BROADCAST(l)", "MERGE(r)", "SHUFFLE_HASH(l)"]
 # Each is guessed wrongly: far too small, too large, not to be empty, or to need a shuffle.
 _VIEWS = {
@@ -16,8 +19,15 @@ _VIEWS = {
     "shrunk": "SELECT * FROM in_order WHERE pmod(hash(v, a, b), 40) = 0",
     "emptied": "SELECT * FROM t0 WHERE v * 2 = 3",
     "by_key": "SELECT /*+ REPARTITION(5, a) */ * FROM t1",
+    "keys_last": "SELECT a, b, s, v FROM reversed",
+    "in_parts": "SELECT a, b, s, v FROM in_parts_stored",
 }
 _JOINS = ["", "", "", "", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI"]
+# Spark must run the clause once, or no id finds its partner.
+USED_TWICE = (
+    "WITH c AS (SELECT *, reflect('java.util.UUID', 'randomUUID') id FROM {0}) "
+    "SELECT l.a, r.b, l.s, r.v FROM c l JOIN c r USING (id)"
+)
 _PREDICATES = [
     "a < 25",
     "b % 3 = 1",
@@ -28,29 +38,39 @@ _PREDICATES = [
 ]
 
 
+def _save(spark, writer, name, folder):
+    if name in _IN_THE_CATALOG:
+        writer.saveAsTable(name, path=str(folder / name))
+    else:
+        writer.parquet(str(folder / name))
+        spark.read.parquet(str(folder / name)).createOrReplaceTempView(name)
+
+
 def create_tables(spark, folder):
     for seed, (name, (count, values)) in enumerate(TABLES.items()):
-        spark.range(count, numPartitions=2).selectExpr(
+        rows = spark.range(count, numPartitions=2).selectExpr(
             f"nullif(pmod(xxhash64(id, {seed}), {values}), 3) AS a",
             f"nullif(pmod(hash(id, {seed}), 12), 4) AS b",
             f"nullif(concat('k', pmod(hash(id, {seed + 9}), {values})), 'k5') AS s",
             "id % 9 AS v",
-        ).write.parquet(str(folder / name))
-        spark.read.parquet(str(folder / name)).createOrReplaceTempView(name)
+        )
+        _save(spark, rows.write, name, folder)
     t0, t1 = spark.table("t0"), spark.table("t1")
     for kind, by in [("orc", []), ("csv", []), ("json", []), ("parquet", ["b"])]:
         t1.write.partitionBy(*by).format(kind).save(str(folder / kind))
         read = spark.read.schema(t1.schema).format(kind).load(str(folder / kind))
         read.select(*"absv").createOrReplaceTempView(f"in_{kind}")
-    t0.write.bucketBy(2, "a").saveAsTable(
-        "in_buckets", path=str(folder / "buckets"), mode="overwrite"
-    )
-    spark.range(3000, numPartitions=6).selectExpr(
+    _save(spark, t0.write.bucketBy(2, "a"), "in_buckets", folder)
+    _save(spark, t1.selectExpr("a", "s", "v", "b").write.partitionBy("b"), "in_parts_stored", folder)
+    in_order = spark.range(3000, numPartitions=6).selectExpr(
         "id div 40 AS a", "int(id % 12) AS b", "concat('k', id div 40) AS s", "id % 9 AS v"
-    ).write.parquet(str(folder / "in_order"))
+    )
+    _save(spark, in_order.write, "in_order", folder)
+    _save(spark, in_order.select(*"vsba").write, "reversed", folder)
+    _save(spark, spark.sql("SELECT '' AS json").write, SINK, folder)
     (folder / "no_files").mkdir()
-    for name in ("in_order", "no_files"):
-        spark.read.schema(t0.schema).parquet(str(folder / name)).createOrReplaceTempView(name)
+    no_files = spark.read.schema(t0.schema).parquet(str(folder / "no_files"))
+    no_files.createOrReplaceTempView("no_files")
     for name, text in _VIEWS.items():
         spark.sql(text).createOrReplaceTempView(name)
     t1.where("v != 3").cache().createOrReplaceTempView("in_cache")
@@ -63,7 +83,8 @@ def predicate(dice):
 
 def drop_tables(spark):
     spark.catalog.clearCache()
-    spark.sql("DROP TABLE in_buckets")
+    for name in _IN_THE_CATALOG:
+        spark.sql(f"DROP TABLE {name}")
 
 
 class Writer:
@@ -131,6 +152,9 @@ class Writer:
             "SELECT * FROM {0} WHERE v >= (SELECT count(*) FROM (SELECT * FROM {1} LIMIT 2))",
             "SELECT coalesce(a, 7) a, b + 1 b, upper(s) s, v FROM {0}",
             "SELECT explode(array(a, b)) a, b, s, v FROM {0}",
+            "SELECT a, b, s, explode(sequence(v, v + 5)) v FROM {0}",
+            "SELECT a, b, s, counted(v) v FROM {0}",
             "WITH c AS {0} SELECT l.a, r.b, l.s, r.v FROM c l JOIN c r ON l.a = r.b",
+            USED_TWICE,
         ]
         return self.dice.choice(forms).format(self.relation(depth - 1), self.relation(depth - 2))

@@ -1,11 +1,15 @@
-"""The cases of `random_plans` give Spark's rows and errors. LBF_TEST_SEEDS=FIRST:LAST runs more."""
+"""The cases of `random_plans` give Spark's rows and errors, for no more work.
+
+LBF_TEST_SEEDS=FIRST:LAST runs more.
+"""
 
 import gc
 import os
 import re
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,12 +18,14 @@ import pyspark
 import pytest
 import random_plans
 import random_sql
+from endings import ENDINGS
 from support import MODE, REFERENCE, cancelled, lose_shuffles, physical_plan, succeed
+from work import Meter
 
 import lbf_spark as lbf
 
 pytestmark = pytest.mark.short
-USUAL_SEEDS = "0:60" if MODE == "local" else "60:80"
+USUAL_SEEDS = "0:50" if MODE == "local" else "50:75"
 SEEDS = range(*map(int, os.environ.get("LBF_TEST_SEEDS", USUAL_SEEDS).split(":")))
 # Each path, and the words by which `explain` or the plan shows that it was taken
 PATHS = {
@@ -73,58 +79,109 @@ def taken():
     return {}
 
 
-def outcome(frame, take=None):
+@pytest.fixture(scope="module")
+def meter(spark):
+    if MODE != "connect":
+        return Meter(spark)
+    spark.udf.register("counted", lambda number: number, "long")
+    return None
+
+
+def outcome(action):
     """The rows; or the error's class, and its message without the numbers of stages and tasks."""
     try:
-        return Counter(map(repr, frame.take(take) if take else frame.collect()))
+        return Counter(map(repr, action()))
     except Exception as error:
         named = re.search(r"\[[A-Z_.]+\][^\n]{0,20}|RuntimeException", str(error))
         return type(error).__name__, re.sub(r"k\d+|null", "", named[0] if named else str(error))
 
 
-def check(spark, case, stored):
-    """Gives what the plugin says that it did."""
-    lbf.disable(spark)
-    expected = outcome(spark.sql(case.plain_text), case.take)
-    assert isinstance(expected, Counter) != case.may_fail, expected
-    lbf.enable(spark, **case.options, **stored if case.uses_stored or case.uses_indexes else {})
-    mishap = case.mishap if MODE == "local" else None
-    if mishap == "cancel" and pyspark.__version__ >= "4":
-        with suppress(Exception):  # A query with no job isn't cancelled.
-            cancelled(spark, spark.sql(case.text).collect)
+@dataclass
+class Run:
+    frame: object
+    plan: str
+    outcome: object
+    work: object
+    explanation: object
+
+
+def run(spark, meter, case, text):
+    """A cached part is cached anew, so that each run pays for it."""
+    ending = "collect" if MODE == "connect" and case.ending == "rdd" else case.ending
     cache = case.cached and spark.sql(case.cached).cache()
     try:
-        frame = spark.sql(case.text)
-        frame = frame.limit(case.take) if case.take else frame
-        plan = physical_plan(frame)
-        got = outcome(frame)
-        if case.take and isinstance(got, Counter) and got != expected:  # Any of the rows will do.
-            assert got.total() == expected.total()
-            explanation = lbf.explain(frame)
-            lbf.disable(spark)
-            assert got <= outcome(spark.sql(case.plain_text))
-        else:
-            assert got == expected
-            if mishap == "lost shuffle":
-                lose_shuffles(spark)
-            if mishap in ("lost shuffle", "rerun") and not (case.may_fail or case.take):
-                assert outcome(frame) == expected
-            explanation = lbf.explain(frame)
+        with meter.measuring() if meter else nullcontext((None, [])) as (work, frames):
+            query = spark.sql(text)
+            frame, action = ENDINGS[ending](query.limit(case.take) if case.take else query)
+            frames.append(frame)
+            plan = physical_plan(frame)
+            got = outcome(action)
+        return Run(frame, plan, got, work, lbf.explain(frame))
     finally:
         if cache:
             cache.unpersist()
-    assert not re.search("plugin failed|could not be made", repr(explanation))
+
+
+def check(spark, meter, case, stored):
+    """Gives what the plugin says that it did."""
+    options = case.options | (stored if case.uses_stored or case.uses_indexes else {})
+
+    def sparks_run():
+        lbf.disable(spark)
+        return run(spark, meter, case, case.plain_text)
+
+    def our_run():
+        lbf.enable(spark, **options)
+        return run(spark, meter, case, case.text)
+
+    sparks = sparks_run()
+    assert isinstance(sparks.outcome, Counter) != case.may_fail, sparks.outcome
+    mishap = case.mishap if MODE == "local" else None
+    if mishap == "cancel" and pyspark.__version__ >= "4":
+        lbf.enable(spark, **options)
+        with suppress(Exception):  # A query with no job isn't cancelled.
+            cancelled(spark, spark.sql(case.text).collect)
+    ours = our_run()
+    if case.take and isinstance(ours.outcome, Counter):  # Any of the rows will do.
+        assert ours.outcome.total() == sparks.outcome.total()
+        lbf.disable(spark)
+        assert ours.outcome <= outcome(spark.sql(case.plain_text).collect)
+    else:
+        assert ours.outcome == sparks.outcome
+    if case.ending == "rdd" and meter:
+        assert ours.frame.rdd.getNumPartitions() or not sparks.frame.rdd.getNumPartitions()
+    if mishap in ("lost shuffle", "rerun") and case.can_run_again:
+        if mishap == "lost shuffle":
+            lose_shuffles(spark)
+        assert outcome(ours.frame.collect) == sparks.outcome
+    if meter and not (case.may_fail or case.asks_for_more_work):
+        assert more_work(case, ours, sparks, our_run, sparks_run) == []
+    assert not re.search("plugin failed|could not be made", repr(ours.explanation))
     # Spark silently gives up adaptive execution for a plan that it finds malformed.
-    assert "Adaptive" in plan or not (case.settings[random_plans.ADAPTIVE] and "Exchange" in plan)
-    return f"{explanation}\n{plan}\n{'the same error' * case.may_fail}"
+    assert ("Adaptive" in ours.plan) >= ("Adaptive" in sparks.plan)
+    return f"{ours.explanation}\n{ours.plan}\n{'the same error' * case.may_fail}"
+
+
+def more_work(case, ours, sparks, our_run, sparks_run):
+    """Which stage ends first can change either plan, so only what recurs in every pair counts."""
+    sizes = (case.settings.get(name, "-1") for name in random_plans.BROADCAST_THRESHOLDS)
+    threshold = max(int(size.replace("kB", "000").replace("MB", "000000")) for size in sizes)
+    ours, sparks = [ours.work], [sparks.work]
+    for _ in range(3):
+        found = min((mine.beyond(its, threshold) for mine in ours for its in sparks), key=len)
+        if not found:
+            break
+        ours.append(our_run().work)
+        sparks.append(sparks_run().work)
+    return found
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_plan_gives_spark_s_result(spark, conf, stored, taken, seed):
+def test_a_random_plan_gives_spark_s_result(spark, conf, meter, stored, taken, seed):
     case = random_plans.case(seed)
     print(case)
     conf({name: str(value) for name, value in case.settings.items()})
-    said = check(spark, case, stored)
+    said = check(spark, meter, case, stored)
     taken[seed] = {path for path, words in PATHS.items() if re.search(words, said)}
 
 
@@ -135,7 +192,7 @@ def test_every_path_was_taken(taken):
     print(len(taken), "plans:", dict(counts))
     # A third of all plans drop rows. Some do by timing, so twenty plans can fall well short.
     assert counts["dropping rows"] >= len(taken) / 10
-    if len(taken) >= 3 * len(random_plans.THEMES) and MODE == "local":
+    if len(taken) >= 2 * len(random_plans.THEMES) and MODE == "local":
         assert counts["dropping rows"] >= len(taken) / 5
         assert [path for path in PATHS if not counts[path]] == []
 
@@ -151,7 +208,7 @@ def indexes(spark, stored, tmp_path_factory):
 
 
 @pytest.mark.classic
-def test_random_plans_over_indexed_tables_give_spark_s_results(spark, conf, indexes):
+def test_random_plans_over_indexed_tables_give_spark_s_results(spark, conf, meter, indexes):
     seeds = SEEDS if "LBF_TEST_SEEDS" in os.environ and len(SEEDS) > 60 else SEEDS[:14]
     skipping = 0
     for seed in seeds:
@@ -159,7 +216,7 @@ def test_random_plans_over_indexed_tables_give_spark_s_results(spark, conf, inde
         print(seed, case)
         before = {name: spark.conf.get(name, None) for name in case.settings}
         conf({name: str(value) for name, value in case.settings.items()})
-        said = check(spark, case, indexes)
+        said = check(spark, meter, case, indexes)
         assert "is not used" not in said.replace("is not used: by estimate", "")
         skipping += bool(re.search(r"read, [1-9]\d* skipped", said))
         for name, value in before.items():

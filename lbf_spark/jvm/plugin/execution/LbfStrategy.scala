@@ -2,10 +2,10 @@ package lbfspark.plugin.execution
 
 import scala.collection.mutable
 
-import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.catalyst.plans.physical.HashPartitioning
 import org.apache.spark.sql.catalyst.trees.TreeNodeTag
+import org.apache.spark.sql.catalyst.trees.TreePattern.LOGICAL_QUERY_STAGE
 import org.apache.spark.sql.execution.{FileSourceScanExec, PlanLater, SparkPlan, SparkStrategy}
 import org.apache.spark.sql.execution.adaptive.{
   LogicalQueryStage, QueryStageExec, ShuffleQueryStageExec
@@ -32,6 +32,7 @@ object LbfStrategy extends SparkStrategy {
 
   override def apply(plan: LogicalPlan): Seq[SparkPlan] = plan match {
     case ReturnAnswer(query) =>
+      if (!query.containsPattern(LOGICAL_QUERY_STAGE)) FirstPlanning.note(query)
       query.foreach(noteExchanges)
       // A stream has a planner of its own, and only that one keeps state between batches.
       if (!query.isStreaming) query.foreach(noteUnion)
@@ -40,7 +41,11 @@ object LbfStrategy extends SparkStrategy {
     case probe: Probe => Seq(probed(probe))
     case gather: Gather => Seq(gathered(gather))
     case first: BuildSidesFirst => Seq(BuildSidesFirstExec(planLater(first.child)))
-    case union: Union if union.getTagValue(isPlannedByBranch).nonEmpty => branchByBranch(union)
+    case union: Union if union.getTagValue(isPlannedByBranch).nonEmpty => Seq(branchByBranch(union))
+    case join: Join if MeasuredJoins.governs(join) =>
+      Seq(KeptShuffles.in(join, MeasuredJoins.choice(join)))
+    case empty if OnePartitionExec.standsInFor(empty) =>
+      Seq(OnePartitionExec(Planner.sparksChoice(empty)))
     case _ => Nil
   }
 
@@ -52,25 +57,17 @@ object LbfStrategy extends SparkStrategy {
    * Spark's own plan. For each branch that it fills in, it would walk all the earlier ones again,
    * and our steps double their length.
    */
-  private def branchByBranch(union: Union): Seq[SparkPlan] =
-    planner.strategies.iterator
-      .filter(_ ne this)
-      .flatMap(_(union))
-      .take(1)
-      .toList
-      .map(_.mapChildren {
-        case PlanLater(branch) => planner.plan(branch).next()
-        case other => other
-      })
-
-  private def planner = SparkSession.active.sessionState.planner
+  private def branchByBranch(union: Union): SparkPlan = Planner.sparksChoice(union).mapChildren {
+    case PlanLater(branch) => Planner.whole(branch)
+    case other => other
+  }
 
   /**
    * Spark splits a bucketed table's files when they go straight to a shuffle, but can't see through
    * our steps.
    */
   def planned(scan: LogicalPlan, isShuffled: Boolean): SparkPlan =
-    planner.plan(scan).next().transform {
+    Planner.whole(scan).transform {
       case files: FileSourceScanExec
           if files.bucketedScan && isShuffled && SQLConf.get.autoBucketedScanEnabled =>
         files.copy(disableBucketedScan = true)
@@ -107,7 +104,8 @@ object LbfStrategy extends SparkStrategy {
 
   /** A shuffle that has been written stays, so that the side is not computed again. */
   private def mayChangeExchange(gather: Gather): Boolean =
-    !gather.isShuffled || !gather.isShared && !gather.coordinators.exists(_.hasBuildSideEnded)
+    !gather.isShuffled || gather.getTagValue(plannedExchange).isEmpty ||
+      !gather.isShared && !gather.coordinators.exists(_.hasBuildSideEnded)
 
   private def isOnScan(step: LogicalPlan): Boolean = step match {
     case probe: Probe => isOnScan(probe.child)
@@ -124,7 +122,7 @@ object LbfStrategy extends SparkStrategy {
 
   private def noteExchanges(node: LogicalPlan): Unit = node match {
     case join: Join =>
-      lazy val exchanges = Exchanges.of(join)
+      lazy val exchanges = Exchanges.in(MeasuredJoins.choice(join))
       join.children.zipWithIndex.foreach {
         case (gather: Gather, side) if mayChangeExchange(gather) =>
           gather.setTagValue(plannedExchange, exchanges(side))

@@ -4,13 +4,15 @@ import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Express
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, UnaryNode}
 
 import lbfspark.plugin.gathering.FilterCoordinator
+import lbfspark.plugin.graph.PassesRowsOn
 import lbfspark.plugin.report.{Label, Labelled}
 
 /**
  * A step of ours in a logical plan. It passes on its child's estimates, so Spark makes the choices
- * that it makes for the plain query.
+ * that it makes for the plain query. Spark may copy it with new ids for its columns, so it must hold
+ * each column as an expression of its own, and never inside another object.
  */
-sealed trait Step extends UnaryNode {
+sealed trait Step extends UnaryNode with PassesRowsOn {
   override def output: Seq[Attribute] = child.output
   override def maxRows: Option[Long] = child.maxRows
   override lazy val distinctKeys: Set[ExpressionSet] = child.distinctKeys
@@ -42,7 +44,7 @@ case class Probe(
 /**
  * A join's build side, with one list of `keys` for each of the `coordinators`. It is shuffled by
  * `shuffleKeys`, or broadcast if there are none. Adaptive execution may drop that shuffle, unless
- * it `isShared` with an equal side. With no coordinator, it only keeps the shuffle.
+ * it `isShared` with an equal side.
  */
 case class Gather(
     keys: Seq[Seq[Expression]],

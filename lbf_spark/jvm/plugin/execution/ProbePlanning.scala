@@ -31,7 +31,8 @@ object ProbePlanning {
   }
 
   private def withSkipping(probe: Probe, probing: Probing, rows: SparkPlan): Option[SparkPlan] = {
-    val columns = probe.skips.map(_.column)
+    val table = probe.collectLeaves().head
+    val columns = probe.skips.map(each => Scans.storedColumn(table, probe.keys(each.position)).get)
     val filters =
       probe.skips.map(each => SkipBy(each.format, probing, each.position, each.keepsNulls))
     val indexes = probe.indexed.toSeq.map(SkipByIndex(_, probing))

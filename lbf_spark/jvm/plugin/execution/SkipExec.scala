@@ -24,10 +24,10 @@ trait OnScanExec extends UnaryExecNode {
   override def outputOrdering: Seq[SortOrder] = child.outputOrdering
 }
 
-/** A scan can skip by this column, which is at `position` in a filter's key. */
-case class SkipColumn(format: TableFormat, column: Attribute, position: Int, keepsNulls: Boolean)
+/** A scan can skip by the column that is at `position` in a filter's key. */
+case class SkipColumn(format: TableFormat, position: Int, keepsNulls: Boolean)
 
-/** The same in a physical plan, where Spark must see the column itself among the expressions. */
+/** The same in a physical plan. */
 case class SkipBy(format: TableFormat, probing: Probing, position: Int, keepsNulls: Boolean)
 
 /** Runs a copy of its scan that leaves unread what the filters would drop. */
@@ -107,7 +107,7 @@ case class SkipExec(
       scan.metrics(name).set(metric.value)
       scan.metrics(name)
     })
-    rows.map(new CountRows[A](scan.metrics("numOutputRows")))
+    OnePartitionExec.atLeast(rows.map(new CountRows[A](scan.metrics("numOutputRows"))))
   }
 
   private def post(ofScan: Seq[SQLMetric]): Unit = {

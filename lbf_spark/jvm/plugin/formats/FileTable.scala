@@ -1,11 +1,10 @@
 package lbfspark.plugin.formats
 
-import org.apache.hadoop.fs.{EtagSource, FileStatus, Path}
-import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
+import org.apache.hadoop.fs.{EtagSource, Path}
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, PlanExpression, ScalaUDF}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan}
 import org.apache.spark.sql.execution.datasources._
-import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.types.StringType
 
 import lbfspark.plugin.filters.{Keys, Span}
@@ -36,11 +35,14 @@ abstract class FileTable extends TableFormat {
 
   override def recognises(table: LogicalPlan): Boolean = Scans.files(table).exists(recognises(_))
 
-  override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] = {
-    val files = relation(table)
-    val onFolders = predicates.filter(_.references.forall(each => isPartition(files, each.name)))
-    describe(files, files.location.listFiles(onFolders, Nil)).flatten
-  }
+  override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =
+    describe(relation(table), listed(relation(table), predicates)).flatten
+
+  /** Spark has already narrowed a catalog's table to the partitions that are read. */
+  override def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt =
+    if (relation(table).location.isInstanceOf[InMemoryFileIndex])
+      listed(relation(table), predicates).map(_.files.map(_.getLen).sum).sum
+    else super.bytes(table, predicates)
 
   override def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason] =
     if (!isPartition(relation(table), column.name)) whyNotInFiles(relation(table), column)
@@ -98,6 +100,13 @@ abstract class FileTable extends TableFormat {
   protected def isPartition(files: HadoopFsRelation, name: String): Boolean =
     files.partitionSchema.fieldNames.contains(name)
 
+  private def listed(files: HadoopFsRelation, predicates: Seq[Expression]) = {
+    val onFolders = predicates.filter(predicate =>
+      predicate.references.forall(each => isPartition(files, each.name)) &&
+        !predicate.exists(e => e.isInstanceOf[PlanExpression[_]] || e.isInstanceOf[ScalaUDF]))
+    files.location.listFiles(onFolders, Nil)
+  }
+
   // Not decimals: Spark's batches read the folder d=1.5 of a decimal(5,2) as 0.15.
   private def whyNotByFolder(column: Attribute) =
     unlessCompared(column, Keys.isInteger(column.dataType) || column.dataType == StringType)
@@ -113,14 +122,7 @@ abstract class FileTable extends TableFormat {
 
   /** Spark's listing may be an old one, so the store is asked again for each size and time. */
   private def describe(files: HadoopFsRelation, listed: Seq[PartitionDirectory]) = {
-    lazy val now: Map[Path, FileStatus] = {
-      val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
-      val folders = listed.flatMap(_.files).map(_.getPath.getParent).distinct.toVector
-      val found = Internals.inParallel(folders.map(at => at -> at.getFileSystem(conf)), 16) {
-        case (folder, system) => system.listStatus(folder).toSeq
-      }
-      found.flatten.map(file => file.getPath -> file).toMap
-    }
+    lazy val now = FileStatuses.now(files, listed.flatMap(_.files).map(_.getPath))
     val schema = files.partitionSchema
     for (folder <- listed) yield folder.files.map { file =>
       new DataFile(file.getPath.toString, file.getLen, folder.values) {

@@ -29,12 +29,7 @@ object IndexKey {
   def of(table: LogicalPlan, key: Expression): Option[IndexKey] = key match {
     case KnownFloatingPointNormalized(NormalizeNaNAndZero(inner)) => of(table, inner)
     case Scans.Padded(text: Attribute, width) => of(table, text).map(_.copy(padding = Some(width)))
-    case _ =>
-      // The query may spell a name in another case than the table does.
-      Scans
-        .columnOf(key)
-        .flatMap(used => table.output.find(_.exprId == used.exprId))
-        .map(IndexKey(_, None))
+    case _ => Scans.storedColumn(table, key).map(IndexKey(_, None))
   }
 }
 

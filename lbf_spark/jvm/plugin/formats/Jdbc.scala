@@ -12,6 +12,7 @@ import org.apache.spark.sql.execution.datasources.jdbc.JDBCOptions
 import org.apache.spark.sql.sources.PrunedFilteredScan
 import org.apache.spark.sql.types._
 
+import lbfspark.plugin.filters.Span
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.shims.Reflection.call
 import lbfspark.plugin.skipping._
@@ -49,11 +50,19 @@ object Jdbc extends TableFormat {
       case planned: RowDataSourceScanExec =>
         val ranges = all
           .filter(_.isComparable())
-          .flatMap(filter => RangePredicate.of(filter, filter.domain.spans, MostRanges))
+          .flatMap(filter => RangePredicate.of(filter, storedSpans(filter), MostRanges))
         val where = (planned.handledFilters ++ ranges.map(_.inARange)).toArray
         val database = planned.relation.asInstanceOf[PrunedFilteredScan]
         val rows = database.buildScan(planned.output.map(_.name).toArray, where)
         planned.copy(rdd = rows.asInstanceOf[RDD[InternalRow]]) // They are, whatever the type says.
       case other => other
     }
+
+  /**
+   * A driver reads a date as midnight in its JVM's zone. If that zone skipped the day, as Samoa did
+   * 2011-12-30, Spark gets the next one. So each range starts a day earlier.
+   */
+  private def storedSpans(filter: ColumnFilter): IndexedSeq[Span] =
+    if (filter.dataType != DateType) filter.domain.spans
+    else Span.union(filter.domain.spans.map(days => Span(days.low.asInstanceOf[Long] - 1, days.high)))
 }

@@ -53,6 +53,9 @@ trait TableFormat extends Serializable {
   /** The files that a query with these predicates reads. */
   def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile]
 
+  /** The size of those files, or more. It asks no store. */
+  def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt = table.stats.sizeInBytes
+
   /** The same files, as a stored filter records them. */
   def versions(table: LogicalPlan, predicates: Seq[Expression]): Seq[FileVersion] =
     files(table, predicates).map(file => FileVersion(file.path, file.identity(), file.revision()))
@@ -97,6 +100,10 @@ object TableFormat {
   def of(scan: LogicalPlan): Option[TableFormat] = Scans.leaf(scan).flatMap { table =>
     Seq(Parquet, Orc, Delta, Iceberg, Jdbc, OtherFiles).find(_.recognises(table))
   }
+
+  /** What a scan of a known format would read. */
+  def bytesOf(scan: LogicalPlan): BigInt =
+    of(scan).get.bytes(Scans.leaf(scan).get, Scans.predicates(scan))
 
   /** Whether its files store columns apart, so that it is read in batches. */
   def isColumnar(scan: LogicalPlan): Boolean =

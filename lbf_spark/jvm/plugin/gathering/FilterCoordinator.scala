@@ -4,7 +4,6 @@ import scala.concurrent.{Future, Promise}
 import scala.util.Try
 import scala.util.control.NonFatal
 
-import org.apache.hadoop.conf.Configuration
 import org.apache.spark.SparkContext
 import org.apache.spark.internal.Logging
 import org.apache.spark.lbf.{DriverEndpoint, Slots}
@@ -13,7 +12,7 @@ import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.lbf.Internals
 
 import lbfspark.plugin.filters._
-import lbfspark.plugin.indexes.{FileChoice, TableIndex}
+import lbfspark.plugin.indexes.{FileChoice, IndexLookUp}
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.shims.Cancelled
 
@@ -32,8 +31,7 @@ object FilterOrigin {
   case class Stored(ship: SparkContext => JoinFilter, skipping: Set[Int]) extends FilterOrigin
 
   /** It is a `FileChoice`: the tasks send each key's location in an index of the probe side. */
-  case class Indexed(index: TableIndex, hadoop: Configuration, testsRows: Boolean)
-      extends FilterOrigin
+  case class Indexed(lookUp: IndexLookUp, testsRows: Boolean) extends FilterOrigin
 }
 
 /**
@@ -130,9 +128,9 @@ final class FilterCoordinator(
         publish(WithDomains(ship(context), gathered), _.publishFromDriver)
       case FilterOrigin.InQuery(builder) if keys.holdsEveryKey =>
         publish(builder.onDriver(context, keys.chunks.toArray, keys.columns), _.publishFromDriver)
-      case FilterOrigin.Indexed(index, hadoop, testsRows) if keys.holdsEveryKey =>
-        publish(index.chooseOnDriver(context, hadoop, keys.chunks, testsRows), _.publishFromDriver)
-      case FilterOrigin.Indexed(_, _, true) => moveTo(Abandoned(TooManyKeysToTestRows()))
+      case FilterOrigin.Indexed(lookUp, testsRows) if keys.holdsEveryKey =>
+        publish(lookUp.onDriver(context, keys.chunks, testsRows), _.publishFromDriver)
+      case FilterOrigin.Indexed(_, true) => moveTo(Abandoned(TooManyKeysToTestRows()))
       case _ if shuffle.isEmpty => moveTo(Abandoned(BroadcastTooLarge()))
       case _ if !keys.isWrittenOnce => moveTo(Abandoned(BuildSideComputedTwice()))
       case _ =>
@@ -146,9 +144,9 @@ final class FilterCoordinator(
       publish(
         builder.onExecutors(rows, boundKeys, keys.keyCount, keys.columns),
         _.publishFromShuffle)
-    case (FilterOrigin.Indexed(index, hadoop, _), Some((exchange, boundKeys))) =>
+    case (FilterOrigin.Indexed(lookUp, _), Some((exchange, boundKeys))) =>
       publish(
-        index.chooseOnExecutors(hadoop, Internals.read(exchange), boundKeys, keys.keyCount),
+        lookUp.onExecutors(Internals.read(exchange), boundKeys, keys.keyCount),
         _.publishFromShuffle)
     case _ =>
   }
@@ -206,7 +204,7 @@ final class FilterCoordinator(
 
     override def holdsKeys(keys: Array[Long]): Boolean = origin match {
       case FilterOrigin.InQuery(builder) => builder.holdsAll(filter, keys)
-      case FilterOrigin.Indexed(_, _, testsRows) =>
+      case FilterOrigin.Indexed(_, testsRows) =>
         val isCovered = Try(filter.asInstanceOf[FileChoice].covers(keys, testsRows))
         hasUntestedKeys |= isCovered.isFailure
         isCovered.getOrElse(true)

@@ -31,8 +31,8 @@ final class KeyReporters(
     case FilterOrigin.Stored(ship, skipping) =>
       val filter = ship(context)
       new KeyChecker(driver, _, filter, kinds, skipping)
-    case FilterOrigin.Indexed(index, _, _) =>
-      val locators = index.locators(context)
+    case FilterOrigin.Indexed(lookUp, _) =>
+      val locators = lookUp.index.locators(context)
       new LocationSender(driver, _, locators, kinds, keysPerMessage)
   }
   coordinator.buildSideStarts()

@@ -4,6 +4,7 @@ import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, NamedExpression}
 import org.apache.spark.sql.catalyst.optimizer.BuildLeft
 import org.apache.spark.sql.catalyst.plans.logical._
+import org.apache.spark.sql.execution.SparkPlan
 import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
 import org.apache.spark.sql.execution.joins.{BroadcastHashJoinExec, ShuffledJoin}
 
@@ -16,16 +17,18 @@ object Exchanges {
   /** For the left input and the right, as Spark's own planner decides. */
   def of(join: Join): Seq[Option[Exchange]] = {
     val strategies = SparkSession.active.sessionState.planner.strategies
-    strategies.iterator.map(_(join)).find(_.nonEmpty).map(_.head) match {
-      case Some(hashed: BroadcastHashJoinExec) if hashed.buildSide == BuildLeft =>
-        Seq(Some(Exchange(hashed.leftKeys, isBroadcast = true)), None)
-      case Some(hashed: BroadcastHashJoinExec) =>
-        Seq(None, Some(Exchange(hashed.rightKeys, isBroadcast = true)))
-      case Some(shuffled: ShuffledJoin) =>
-        Seq(shuffled.leftKeys, shuffled.rightKeys).map(keys =>
-          Some(Exchange(keys, isBroadcast = false)))
-      case _ => Seq(None, None)
-    }
+    in(strategies.iterator.flatMap(_(join)).next())
+  }
+
+  def in(join: SparkPlan): Seq[Option[Exchange]] = join match {
+    case hashed: BroadcastHashJoinExec if hashed.buildSide == BuildLeft =>
+      Seq(Some(Exchange(hashed.leftKeys, isBroadcast = true)), None)
+    case hashed: BroadcastHashJoinExec =>
+      Seq(None, Some(Exchange(hashed.rightKeys, isBroadcast = true)))
+    case shuffled: ShuffledJoin =>
+      Seq(shuffled.leftKeys, shuffled.rightKeys).map(keys =>
+        Some(Exchange(keys, isBroadcast = false)))
+    case _ => Seq(None, None)
   }
 
   def isBroadcast(position: PlanPosition): Boolean = position.exchange.exists(_.isBroadcast)

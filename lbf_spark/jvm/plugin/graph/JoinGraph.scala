@@ -1,6 +1,7 @@
 package lbfspark.plugin.graph
 
 import org.apache.spark.sql.catalyst.expressions.{Left => _, Right => _, _}
+import org.apache.spark.sql.catalyst.plans.LeftExistence
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
 
@@ -47,7 +48,7 @@ final class JoinGraph(plan: LogicalPlan) {
   def edgesOf(position: PlanPosition, inputs: Seq[Int]): Either[Reason, Seq[Edge]] = {
     val join = position.node.asInstanceOf[Join]
     val prunable = Safety.prunable(join.joinType).filter(inputs.contains)
-    val sides = prunable.filterNot(join.children(_).isStreaming)
+    val sides = prunable.filterNot(side => Safety.readsAStream(join.children(side)))
     val equalities = Safety.equalities(join)
     val pairs =
       equalities
@@ -77,18 +78,41 @@ final class JoinGraph(plan: LogicalPlan) {
     else if (Exchanges.isStoredPartitioned(edge.build)) Some(BuildSideBucketed())
     else if (sharing.twins(edge.build).exists(sharing.feedsPruning)) Some(SparkFiltersIt())
     else if (!isAdaptive && edge.route.exists(Exchanges.isBroadcast)) Some(NeedsAdaptiveExecution())
-    else None
+    else if (!isAdaptive) None
+    else unsureBroadcasts(edge).headOption.map(side => SideUnderestimated(Names.tables(side.node)))
   }
 
   /** Why reading all of it would do what Spark does not. This can be slow to find out. */
   def whyNotReadWhole(build: PlanPosition): Option[Reason] =
     sharing.twins(build).flatMap(extraWork.objection).headOption
 
-  /** Spark may never shuffle a side that waits for another stage, nor compute all its columns. */
-  def canBeShuffledUnnoticed(side: PlanPosition): Boolean =
-    !side.topDown.tail.exists(Exchanges.isShuffled) &&
-      side.topDown.forall(_.node.expressions.forall(Infallible.expression)) &&
-      whyNotReadWhole(side).isEmpty
+  /**
+   * Spark may take back a broadcast that it has planned, when a shuffle shows that side to be large
+   * or the other to be smaller. A filter below that shuffle would hide the one and delay the other.
+   */
+  private def unsureBroadcasts(edge: Edge): Seq[PlanPosition] = for {
+    side <- edge.route if takesItsSizeFromAShuffle(side, edge)
+    broadcast <- side.parent.get.children
+    if Exchanges.isBroadcast(broadcast) && !hasAHint(broadcast)
+    if Sizes.mayOutgrowAShuffle(broadcast)
+  } yield broadcast
+
+  /** Spark's estimate of a join with the columns of both sides is their product, and never small. */
+  private def takesItsSizeFromAShuffle(side: PlanPosition, edge: Edge): Boolean = {
+    def passesItOn(step: LogicalPlan) = step match {
+      case join: Join => LeftExistence.unapply(join.joinType).nonEmpty
+      case _ => true
+    }
+    val downward = edge.route.takeWhile(_ ne side).reverse
+    downward.takeWhile(step => passesItOn(step.parent.get.node)).exists(Exchanges.isShuffled)
+  }
+
+  private def hasAHint(side: PlanPosition): Boolean = {
+    val join = side.parent.get
+    val hint = join.node.asInstanceOf[Join].hint
+    Seq(hint.leftHint, hint.rightHint)(join.children.indexOf(side))
+      .exists(_.strategy.contains(BROADCAST))
+  }
 
   private def toward(
       join: PlanPosition,

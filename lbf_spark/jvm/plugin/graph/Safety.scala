@@ -1,11 +1,14 @@
 package lbfspark.plugin.graph
 
+import scala.collection.mutable
 import scala.io.Source
 
+import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke
 import org.apache.spark.sql.catalyst.plans._
 import org.apache.spark.sql.catalyst.plans.logical._
+import org.apache.spark.sql.execution.LogicalRDD
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.Keys
@@ -31,9 +34,24 @@ object Safety extends PredicateHelper {
    * UPDATE into joins, whose types say which unmatched rows it needs.
    */
   def allowsQuery(plan: LogicalPlan): Boolean =
-    !plan.exists(node => node.isInstanceOf[Command] && !writes(node.nodeName) && !changesRows(node))
+    !plan.exists(node => node.isInstanceOf[Command] && !isAWrite(node))
+
+  def isAWrite(command: LogicalPlan): Boolean = writes(command.nodeName) || changesRows(command)
 
   def changesRows(command: LogicalPlan): Boolean = rowLevelWrites(command.nodeName)
+
+  /**
+   * Whether it reads a stream, or a batch of `foreachBatch` that keeps state. Such a batch saves its
+   * state as it is read, so it must be read even if the join's other side turns out empty.
+   */
+  def readsAStream(side: LogicalPlan): Boolean = side.isStreaming || side.exists {
+    case batch: LogicalRDD => keepsState(batch.rdd, mutable.Set())
+    case _ => false
+  }
+
+  private def keepsState(rows: RDD[_], seen: mutable.Set[Int]): Boolean = seen.add(rows.id) &&
+    (rows.getClass.getName.startsWith("org.apache.spark.sql.execution.streaming.") ||
+      rows.dependencies.exists(parent => keepsState(parent.rdd, seen)))
 
   /** The sides whose unmatched rows can't reach the result: 0 is left and 1 right. */
   def prunable(kind: JoinType): Seq[Int] = kind match {

@@ -21,11 +21,11 @@ object Scans extends PredicateHelper {
   def isPlainScan(node: LogicalPlan): Boolean =
     isScan(node) && !node.isStreaming && !node.exists(_.expressions.exists(!_.deterministic))
 
-  def isNeverNull(scan: LogicalPlan, key: Expression): Boolean = {
-    val conditions = scan.collect { case filter: Filter =>
-      splitConjunctivePredicates(filter.condition)
-    }
-    conditions.flatten.exists {
+  def predicates(scan: LogicalPlan): Seq[Expression] =
+    scan.collect { case filter: Filter => splitConjunctivePredicates(filter.condition) }.flatten
+
+  def isNeverNull(scan: LogicalPlan, key: Expression): Boolean =
+    predicates(scan).exists {
       case IsNotNull(checked) => checked.semanticEquals(key)
       case _ => false
     } || (key match {
@@ -33,7 +33,6 @@ object Scans extends PredicateHelper {
         isNeverNull(scan, cast.child)
       case _ => false
     })
-  }
 
   def leaf(node: LogicalPlan): Option[LogicalPlan] =
     if (isScan(node)) node.collectLeaves().headOption else None
@@ -49,6 +48,10 @@ object Scans extends PredicateHelper {
     case cast: Cast if Safety.widens(cast.child.dataType, cast.dataType) => columnOf(cast.child)
     case _ => None
   }
+
+  /** The same, as its table spells it. A query may write a name in another case. */
+  def storedColumn(table: LogicalPlan, key: Expression): Option[Attribute] =
+    columnOf(key).flatMap(used => table.output.find(_.exprId == used.exprId))
 
   /** How Spark reads a CHAR column: a text, and its width. */
   object Padded {

@@ -31,25 +31,15 @@ private case class IndexSearch(
     strays: Vector[KeyList]) {
   private val Threads = 8
 
+  def bytesToRead(locations: Seq[Array[Long]]): Long =
+    shardsOf(locations).map(part => ShardSearch.bytesToRead(part.shard, part.keys)).sum
+
   /** It stops once it has found more than `most` files, and its answer is then not whole. */
   def apply(locations: Seq[Array[Long]], most: Int): Hits = {
-    val all = IndexSearch.sortedDigests(locations)
-    val byRegion = mutable.LongMap[mutable.ArrayBuilder.ofLong]()
-    for (chunk <- locations; at <- chunk.indices by 2)
-      if (chunk(at + 1) >= 0)
-        byRegion.getOrElseUpdate(chunk(at + 1), new mutable.ArrayBuilder.ofLong) += chunk(at)
-    val inRegions = byRegion.toVector.map { case (region, builder) =>
-      val digests = builder.result()
-      Arrays.sort(digests)
-      regions(region.toInt) -> digests
-    }
-    val wanted = (inRegions ++ strays.map(_ -> all)).flatMap { case (list, digests) =>
-      byShard(list, digests)
-    }
     val system = IndexStorage.fileSystem(new Path(folder), hadoop.value)
     val keyring = Keyring.ofRoot(rootKey.redeem(), salt)
     val files = new BitSet
-    val bytes = Internals.inParallel(wanted, Threads) { part =>
+    val bytes = Internals.inParallel(shardsOf(locations), Threads) { part =>
       if (files.synchronized(files.cardinality) > most) 0L
       else {
         val hits = search(part, system, keyring)
@@ -60,7 +50,21 @@ private case class IndexSearch(
     Hits(files, bytes.sum)
   }
 
-  private case class Wanted(list: KeyList, shard: Shard, digests: () => Array[Long])
+  private def shardsOf(locations: Seq[Array[Long]]): Seq[Wanted] = {
+    val all = IndexSearch.sortedDigests(locations)
+    val byRegion = mutable.LongMap[mutable.ArrayBuilder.ofLong]()
+    for (chunk <- locations; at <- chunk.indices by 2)
+      if (chunk(at + 1) >= 0)
+        byRegion.getOrElseUpdate(chunk(at + 1), new mutable.ArrayBuilder.ofLong) += chunk(at)
+    val inRegions = byRegion.toVector.map { case (region, builder) =>
+      val digests = builder.result()
+      Arrays.sort(digests)
+      regions(region.toInt) -> digests
+    }
+    (inRegions ++ strays.map(_ -> all)).flatMap { case (list, digests) => byShard(list, digests) }
+  }
+
+  private case class Wanted(list: KeyList, shard: Shard, keys: Int, digests: () => Array[Long])
 
   private def byShard(list: KeyList, rising: Array[Long]): Seq[Wanted] = {
     val shift = KeyLocator.DigestBits - numberOfTrailingZeros(list.shards.size)
@@ -71,13 +75,13 @@ private case class IndexSearch(
       while (next < rising.length && rising(next) >>> shift == number) next += 1
       val until = next
       for (shard <- list.shards(number.toInt))
-        parts += Wanted(list, shard, () => Arrays.copyOfRange(rising, first, until))
+        parts += Wanted(list, shard, until - first, () => Arrays.copyOfRange(rising, first, until))
     }
     parts.result()
   }
 
   private def search(part: Wanted, system: FileSystem, keyring: Keyring): Hits = {
-    val Wanted(list, shard, digests) = part
+    val Wanted(list, shard, _, digests) = part
     val (shardBits, fileBits) =
       (numberOfTrailingZeros(list.shards.size), 32 - numberOfLeadingZeros(list.files.length - 1))
     val files = new BitSet

@@ -44,6 +44,11 @@ final class Manifest private (root: JsonNode, val salt: Array[Byte], val keyring
 
   val regions: Vector[KeyList] = items(root.get("regions")).map(keyList)
   val strays: Vector[KeyList] = items(root.get("strays")).map(keyList)
+
+  /** The rows that it has indexed. */
+  val keys: Long = items(root.get("files")).map(_.get(1).asLong).sum
+
+  val partBytes: Long = (regions ++ strays).flatMap(_.shards.flatten).map(_.bytes).sum
 }
 
 object Manifest {

@@ -31,7 +31,7 @@ private final class ShardSearch(
 
   /** The `digests` rise, and are all of this shard. */
   def search(digests: Array[Long], found: Int => Unit): Unit = {
-    if (digests.length * PagesPerSeek >= pages) whole = Some(read(0, shard.bytes))
+    if (isReadWhole(shard, digests.length)) whole = Some(read(0, shard.bytes))
     var first = 0
     while (first < digests.length) {
       val page = digests(first) >>> pageShift
@@ -105,4 +105,9 @@ private object ShardSearch {
   private final val HeaderBytes = 5
   private final val TagBytes = 16
   private final val PagesPerSeek = 16L // Reading this many takes about as long as finding one.
+
+  def bytesToRead(shard: Shard, keys: Int): Long =
+    if (isReadWhole(shard, keys)) shard.bytes else keys * (shard.bytes >> shard.pageBits)
+
+  private def isReadWhole(shard: Shard, keys: Int) = keys * PagesPerSeek >= (1 << shard.pageBits)
 }

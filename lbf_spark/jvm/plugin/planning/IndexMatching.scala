@@ -8,7 +8,7 @@ import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import lbfspark.plugin.execution.IndexedScan
 import lbfspark.plugin.formats.{IndexKey, TableFormat}
 import lbfspark.plugin.graph.Scans
-import lbfspark.plugin.indexes.TableIndex
+import lbfspark.plugin.indexes.{IndexLookUp, TableIndex}
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.stored.IndexFolder
 
@@ -16,12 +16,15 @@ import lbfspark.plugin.stored.IndexFolder
 case class IndexMatch(index: TableIndex, positions: Seq[Int], scan: Boolean => IndexedScan)
 
 /** Finds the indexes for one query's scans, and notes why others of their tables are not used. */
-final class IndexMatching(val folder: IndexFolder) {
+final class IndexMatching(folder: IndexFolder) {
   private val noted = mutable.LinkedHashSet[Reason]()
 
   def refusals: Seq[Reason] = noted.toVector
 
   def refuse(reason: Reason): Unit = noted += reason
+
+  def lookUpIn(index: TableIndex, scans: Seq[LogicalPlan]): IndexLookUp =
+    new IndexLookUp(index, folder.hadoop, scans.map(TableFormat.bytesOf(_).toDouble).sum.toLong)
 
   /** The indexes whose columns are all among these keys. */
   def find(scan: LogicalPlan, keys: Seq[Expression]): Seq[IndexMatch] = for {

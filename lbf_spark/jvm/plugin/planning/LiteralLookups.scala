@@ -11,20 +11,28 @@ import org.apache.spark.sql.types.DataType
 
 import lbfspark.plugin.execution.{Effort, Probe}
 import lbfspark.plugin.filters.Keys
+import lbfspark.plugin.formats.TableFormat
 import lbfspark.plugin.gathering._
 import lbfspark.plugin.graph.{Names, Safety, Scans}
-import lbfspark.plugin.indexes.TableIndex
+import lbfspark.plugin.indexes.{IndexLookUp, TableIndex}
+import lbfspark.plugin.reasons.TooManyCombinations
 import lbfspark.plugin.report.{Label, Signature}
 
 /**
  * Gives an index the keys of `=` and `IN`. The scan's own predicate would drop every row that goes
  * unread, so only the partitions differ. The values act as a build side that has already ended.
  */
-private final class LiteralLookups(indexes: IndexMatching) extends PredicateHelper {
-  private val MostCombinations = 1e6
+private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
+  private val CombinationsAlwaysWorthIt = 4096
+  // Looking one key up takes about as long as scanning a tenth of this many rows, or bytes.
+  private val (rowsPerCombination, bytesPerCombination) = (100, 1000)
 
   // Equal scans must get equal steps, so that Spark still runs them once.
-  private val coordinators = mutable.Map[(TableIndex, Set[Long]), FilterCoordinator]()
+  private val coordinators =
+    mutable.Map[(TableIndex, Seq[Set[Literal]], BigInt), Option[FilterCoordinator]]()
+
+  // The plan holds each combination, so all of a query's scans share one limit.
+  private var combinationsLeft = BigInt(settings.keysOnDriver)
 
   def addTo(plan: LogicalPlan): LogicalPlan = addTo(plan, plan.outputSet)
 
@@ -70,13 +78,11 @@ private final class LiteralLookups(indexes: IndexMatching) extends PredicateHelp
       }
 
   private def lookupsOf(scan: LogicalPlan): Seq[LogicalPlan => Probe] = {
-    val conditions = scan.collect { case filter: Filter => filter.condition }
-    val allowed = conditions.flatMap(splitConjunctivePredicates).flatMap(valuesOf)
+    val allowed = Scans.predicates(scan).flatMap(valuesOf)
     for {
       found <- if (allowed.isEmpty) Nil else indexes.find(scan, allowed.map(_._1))
       (keys, values) = found.positions.map(allowed).unzip
-      if values.map(_.size.toDouble).product <= MostCombinations.max(values.head.size)
-      coordinator = coordinatorFor(found.index, keys.map(_.dataType).toArray, values)
+      coordinator <- coordinatorFor(found.index, scan, keys.map(_.dataType).toArray, values)
       name = found.scan(false).columns.mkString(", ")
       label = Label(
         "listed keys",
@@ -115,27 +121,50 @@ private final class LiteralLookups(indexes: IndexMatching) extends PredicateHelp
       case (key, values) if Keys.supports(key.dataType) => key -> values.filter(_ != null)
     }
 
-  private def coordinatorFor(index: TableIndex, kinds: Array[DataType], values: Seq[Seq[Any]]) = {
-    val locator = index.locators(SparkSession.active.sparkContext).open(kinds)
-    val combinations = values.foldLeft(Seq(Vector[Any]())) { (starts, column) =>
-      for (start <- starts; value <- column) yield start :+ value
+  private def coordinatorFor(
+      index: TableIndex,
+      scan: LogicalPlan,
+      kinds: Array[DataType],
+      values: Seq[Seq[Any]]): Option[FilterCoordinator] = {
+    val bytes = TableFormat.bytesOf(scan)
+    val literals = values.zip(kinds).map { case (column, kind) => column.map(Literal(_, kind)).toSet }
+    def made = {
+      val combinations = values.map(column => BigInt(column.size)).product
+      val worthwhile = (bytes / bytesPerCombination).min(index.manifest.keys / rowsPerCombination)
+      // Spark has already spent more on each listed value than a look-up would.
+      val most = worthwhile.min(combinationsLeft).max(CombinationsAlwaysWorthIt)
+      if (combinations <= most.max(values.map(_.size).sum)) {
+        combinationsLeft -= combinations
+        Some(ended(indexes.lookUpIn(index, Seq(scan)), located(index, kinds, values)))
+      } else {
+        indexes.refuse(TooManyCombinations(index.name))
+        None
+      }
     }
-    val locations = combinations.grouped(Keys.Batch).toArray.flatMap { batch =>
+    coordinators.getOrElseUpdate((index, literals, bytes), made)
+  }
+
+  private def located(index: TableIndex, kinds: Array[DataType], values: Seq[Seq[Any]]) = {
+    val locator = index.locators(SparkSession.active.sparkContext).open(kinds)
+    val combinations = values.foldLeft(Iterator(Vector[Any]())) { (starts, column) =>
+      starts.flatMap(start => column.iterator.map(start :+ _))
+    }
+    val batches = combinations.grouped(Keys.Batch).map { batch =>
       for (key <- batch) {
         locator.read(InternalRow.fromSeq(key), kinds.indices.toArray, kinds)
         locator.queue()
       }
       locator.locateQueued()
     }
-    coordinators.getOrElseUpdate(
-      index -> locations.toSet, {
-        val origin = FilterOrigin.Indexed(index, indexes.folder.hadoop, testsRows = false)
-        val limits = KeyLimits(Long.MaxValue, Long.MaxValue, _ => true)
-        val coordinator = new FilterCoordinator(origin, limits, None, None, Keys.Batch)
-        val only = Attempt("listed", "listed", 0, 1)
-        Seq(Message.Keys(only, locations), Message.ReachedEnd(only, 0)).foreach(coordinator.receive)
-        coordinator
-      }
-    )
+    Array.concat(batches.toSeq: _*)
+  }
+
+  private def ended(lookUp: IndexLookUp, locations: Array[Long]): FilterCoordinator = {
+    val origin = FilterOrigin.Indexed(lookUp, testsRows = false)
+    val limits = KeyLimits(Long.MaxValue, Long.MaxValue, _ => true)
+    val coordinator = new FilterCoordinator(origin, limits, None, None, Keys.Batch)
+    val only = Attempt("listed", "listed", 0, 1)
+    Seq(Message.Keys(only, locations), Message.ReachedEnd(only, 0)).foreach(coordinator.receive)
+    coordinator
   }
 }

@@ -36,20 +36,11 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
     .groupBy(_._1)
     .map { case (position, all) => position -> all.map(_._2) }
 
-  /**
-   * While a probe waits, adaptive execution may turn the join above it into a broadcast. A side
-   * that Spark would by then have shuffled once for several joins would be computed for each of
-   * them.
-   */
-  private val sharedShuffles: Set[PlanPosition] = (for {
-    transfer <- transfers if waits(transfer)
-    step <- transfer.edge.route if step.exchange.nonEmpty && Exchanges.isShuffled(step)
-    twins = graph.sharing.twins(step)
-    if twins.size > 1 && graph.canBeShuffledUnnoticed(step)
-    twin <- twins
-  } yield twin).toSet
-
-  def result: LogicalPlan = render(graph.root)
+  def result: LogicalPlan = {
+    for (join <- graph.joins if isAdaptive && join.children.exists(graph.sharing.twins(_).size > 1))
+      join.node.setTagValue(KeptShuffles.sharesAShuffle, ())
+    render(graph.root)
+  }
 
   private def coordinatorFor(all: Seq[Transfer]): FilterCoordinator = {
     val settings = all.head.settings
@@ -67,7 +58,8 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
         val skipping = builder.skipping.filter(_ => all.forall(_.edge.toleratesPartialKeys))
         FilterOrigin.Stored(stored.file.ship, skipping)
       case (_, Some(found)) =>
-        FilterOrigin.Indexed(found.index, indexes.get.folder.hadoop, !all.forall(_.onlySkips))
+        val lookUp = indexes.get.lookUpIn(found.index, all.map(_.edge.probe.node))
+        FilterOrigin.Indexed(lookUp, testsRows = !all.forall(_.onlySkips))
       case _ => FilterOrigin.InQuery(builder)
     }
     val probeSides = all.map(_.edge.probe)
@@ -100,9 +92,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
     val probed = byProbeSide.get(position).fold(ordered) { probes =>
       probes.sortBy(_.passing).foldLeft(narrowed(position, ordered))(probe)
     }
-    if (byBuildSide.contains(position) || sharedShuffles(position))
-      gather(position, byBuildSide.getOrElse(position, Nil), probed)
-    else probed
+    byBuildSide.get(position).fold(probed)(gather(position, _, probed))
   }
 
   private def withSubqueries(position: PlanPosition, node: LogicalPlan): LogicalPlan =

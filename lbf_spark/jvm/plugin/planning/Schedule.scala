@@ -111,14 +111,14 @@ final class Schedule(
 
   private def choose(edges: Seq[Edge]): Either[Reason, Seq[Transfer]] = {
     val usable = edges
-      .filter(obstacle(_).isEmpty)
+      .filter(graph.whyNotReadFirst(_).isEmpty)
       .flatMap(edge => assess(edge) +: byIndexes(edge))
     val directions = usable
       .map(_.edge.build)
       .distinct
       .map(build => usable.filter(_.edge.build eq build))
       .sortBy(rank)
-    if (directions.isEmpty) Left(obstacle(edges.head).get)
+    if (directions.isEmpty) Left(graph.whyNotReadFirst(edges.head).get)
     else {
       val best = usefulIn(directions.head)
       if (best.isRight) best
@@ -126,9 +126,6 @@ final class Schedule(
         directions.tail.filter(_.exists(_.isWanted)).map(usefulIn).find(_.isRight).getOrElse(best)
     }
   }
-
-  private def obstacle(edge: Edge): Option[Reason] =
-    graph.whyNotReadFirst(edge).orElse(Growth.whyNotWait(edge))
 
   private def usefulIn(direction: Seq[Transfer]): Either[Reason, Seq[Transfer]] = {
     val useful = direction

@@ -29,8 +29,10 @@ final class SkipColumns(edge: Edge) {
   lazy val allowed: Seq[SkipColumn] = decisions.flatMap(_.toOption)
   lazy val refusals: Seq[Reason] = decisions.flatMap(_.swap.toOption).distinct
 
-  def areLeftToTasks: Boolean =
-    allowed.forall(each => each.format.skipsInTasks(Scans.leaf(scan).get, each.column))
+  def areLeftToTasks: Boolean = allowed.forall(each =>
+    Scans.storedColumn(table, keys(each.position)).exists(each.format.skipsInTasks(table, _)))
+
+  private def table = Scans.leaf(scan).get
 
   private def whyNotByThisKey(format: TableFormat): Option[Reason] = {
     // A scan skips only some of a key's rows. The probe of one integer can drop just the rest.
@@ -41,14 +43,10 @@ final class SkipColumns(edge: Edge) {
     }
   }
 
-  private def decide(format: TableFormat, key: Expression, position: Int) = {
-    val table = Scans.leaf(scan).get
-    // The query may spell a name in another case than the table does.
-    val own = Scans.columnOf(key).flatMap(used => table.output.find(_.exprId == used.exprId))
-    own.toRight[Reason](ComputedKey()).flatMap { column =>
-      format.whyNotSkipped(table, column).toLeft(SkipColumn(format, column, position, keepsNulls))
+  private def decide(format: TableFormat, key: Expression, position: Int) =
+    Scans.storedColumn(table, key).toRight[Reason](ComputedKey()).flatMap { column =>
+      format.whyNotSkipped(table, column).toLeft(SkipColumn(format, position, keepsNulls))
     }
-  }
 }
 
 object SkipColumns {

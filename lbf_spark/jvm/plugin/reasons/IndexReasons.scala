@@ -22,6 +22,15 @@ case class ColumnReadDifferently(index: String, column: String)
 
 case class KeysAreEverywhere() extends Reason("Its keys lie in nearly every file.")
 
+case class ScanIsCheaper()
+    extends Reason("Looking up so many keys would cost too much beside this scan's few files.")
+
+case class TooManyCombinations(index: String)
+    extends IndexNotUsed(
+      index,
+      "the listed values make too many combinations to look up for this scan",
+      "Join to a table of the wanted keys.")
+
 case class TooManyKeysToTestRows()
     extends Reason(
       "Below an aggregate, window or outer join, an index takes only as many keys as the driver holds.",

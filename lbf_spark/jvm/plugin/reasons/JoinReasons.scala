@@ -97,8 +97,9 @@ case class MostRowsMatch(probe: String, rows: Double)
 
 case class SideUnderestimated(side: String)
     extends Reason(
-      s"The rows of $side may grow after a shuffle, and a filter could make Spark broadcast them.",
-      "Join first, and explode or widen the rows afterwards."
+      s"Spark plans to broadcast $side, whose rows may grow after a shuffle, and a filter " +
+        "could keep it from changing that plan.",
+      "If that side is small, give it the hint BROADCAST."
     )
 
 case class NoScanBelowBroadcast(probe: String)

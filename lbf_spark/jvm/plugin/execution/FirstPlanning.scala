@@ -1,0 +1,39 @@
+package lbfspark.plugin.execution
+
+import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan}
+
+import lbfspark.plugin.gathering.FilterCoordinator
+import lbfspark.plugin.graph.{PlanPosition, StageReading}
+
+/**
+ * Notes what Spark's first plan says of each step above a probe, for when it plans them again. This
+ * comes after the optimizer, which copies each WITH clause once our rule has run.
+ */
+private object FirstPlanning {
+  def note(query: LogicalPlan): Unit =
+    if (query.exists(_.isInstanceOf[Gather])) visit(new PlanPosition(query, None))
+
+  /** None if no probe is at or below it. Else the filters there whose joins are higher up. */
+  private def visit(position: PlanPosition): Option[Set[FilterCoordinator]] = {
+    val below = position.children.map(visit)
+    val own = Some(position.node).collect {
+      case probe: Probe if probe.keys.nonEmpty => Set(probe.coordinator)
+    }
+    val joinedHere = position.node.children.flatMap {
+      case buildSide: Gather => buildSide.coordinators
+      case _ => Nil
+    }
+    for (filters <- (own ++ below.flatten).reduceOption(_ ++ _)) yield {
+      OnePartitionExec.standsInIfEmptied(position.node)
+      position.node match {
+        case join: Join =>
+          val exchanged = Set(0, 1).filter(position.exchanges(_).nonEmpty)
+          val narrowed = Set(0, 1).filter(below(_).exists(each => (each -- joinedHere).nonEmpty))
+          KeptShuffles.noteFirstPlan(join, StageReading.of(position), exchanged, narrowed)
+          MeasuredJoins.noteFirstEstimates(join)
+        case _ =>
+      }
+      filters -- joinedHere
+    }
+  }
+}
