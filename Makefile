@@ -11,13 +11,6 @@ JAVA11_HOME ?= $(abspath $(VENV))/java11/lib/jvm
 MAVEN := mvn -B -q -f lbf_spark/jvm/pom.xml
 export SPARK_LOCAL_IP := 127.0.0.1
 
-# The most cases to run of each test that uses Spark. Before a release, run with CASES=all.
-CASES = 2
-test: CASES = 4
-test-docs: CASES = all
-test-connect test-spark35 test-formats35 test-pandas3: CASES = 1
-export LBF_TEST_CASES = $(CASES)
-
 .PHONY: demo test test-jvm lint format setup java downloads test-cluster test-connect test-servers
 .PHONY: test-formats test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
 .PHONY: test-generators40 test-generators41 test-spark35 test-spark40 test-spark41 test-pandas3
@@ -50,27 +43,26 @@ test-cluster: setup
 		$(foreach name,hints explaining refreshing skipping_limits,--ignore tests/spark/plugin/test_$(name).py)
 
 test-connect: setup
-	LBF_TEST_SPARK=connect $(SHORT) tests/spark -k "not (each_type and pandas)"
+	LBF_TEST_SPARK=connect $(SHORT) tests/spark
 
 # On Java 11, as several managed platforms ship it.
 test-spark35: setup $(VENV)/spark35 $(JAVA11_HOME)/bin/java
-	JAVA_HOME=$(JAVA11_HOME) PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_SEEDS=60:80 \
-		LBF_TEST_TABLES=10:30 $(SHORT) --ignore tests/filter -k "not (nothing_behind or each_type and pandas)"
+	JAVA_HOME=$(JAVA11_HOME) PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_SEEDS=50:75 \
+		LBF_TEST_TABLES=10:30 $(SHORT) --ignore tests/filter -k "not nothing_behind"
 
 test-spark40 test-spark41: test-%: setup $(VENV)/%
-	PYTHONPATH=$(abspath $(VENV))/$* LBF_TEST_SEEDS=60:80 $(SHORT)
+	PYTHONPATH=$(abspath $(VENV))/$* LBF_TEST_SEEDS=50:75 $(SHORT)
 
-# Only the random plans and tables, so that CI touches every Spark line in little time.
+# Only the random plans and tables and the engines' keys, so that CI touches every Spark line.
 test-generators40 test-generators41: test-generators%: setup $(VENV)/spark%
-	PYTHONPATH=$(abspath $(VENV))/spark$* LBF_TEST_SEEDS=80:100 LBF_TEST_TABLES=30:50 $(SHORT) \
-		-k "not (nothing_behind or indexed)" \
+	PYTHONPATH=$(abspath $(VENV))/spark$* LBF_TEST_SEEDS=75:100 LBF_TEST_TABLES=30:50 $(SHORT) \
+		-k "not (nothing_behind or indexed)" tests/spark/join/test_key_types.py \
 		tests/spark/plugin/test_random_plans.py tests/spark/plugin/test_random_tables.py
 
-# Only what uses pandas most.
+# Only what uses pandas most, with the UDF that takes pandas and not Arrow.
 test-pandas3: setup $(VENV)/pandas3
-	PYTHONPATH=$(abspath $(VENV))/pandas3 $(BIN)/pytest -q tests/filter/keys tests/filter/test_tables.py
-	PYTHONPATH=$(abspath $(VENV))/pandas3 $(SHORT) tests/spark/probe tests/spark/building \
-		tests/spark/join/test_key_types.py
+	PYTHONPATH=$(abspath $(VENV))/pandas3 LBF_TEST_UDF=pandas $(SHORT) tests/filter tests/spark/probe \
+		tests/spark/building tests/spark/join/test_key_types.py
 
 # Needs Debian's postgresql and libpostgresql-jdbc-java.
 test-servers: setup $(VENV)/servers
@@ -84,11 +76,9 @@ test-docs: setup
 
 test-formats: test-formats35 test-iceberg test-delta
 
-# The slowest tests run on the newest Spark alone.
 test-formats35: setup $(VENV)/spark35 $(VENV)/jars/formats35
-	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS="$(JARS)/formats35/*" $(SERVERS) tests/formats \
-		--ignore tests/formats/test_random_lake_indexes.py --ignore tests/formats/test_iceberg_filters.py \
-		-k "not (delta and (commit or random_statements or appends or without or test_delta_table))"
+	PYTHONPATH=$(abspath $(VENV))/spark35 LBF_TEST_JARS="$(JARS)/formats35/*" \
+		$(BIN)/pytest -q -m "short and server" tests/formats
 
 # Iceberg has no jar yet for a Spark newer than 4.1.
 test-iceberg: setup $(VENV)/spark41 $(VENV)/jars/iceberg

@@ -4,16 +4,20 @@ import os
 import sys
 
 import pytest
-from sampling import sampled
-from support import MODE, QUICK_JVM, SECRET
+from support import MODE, QUICK_JVM, SECRET, short_names, takes_in
 
 os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, LBF_TEST_SECRET=SECRET)
 os.environ.pop("LBF_SECRET", None)
 LONG_LIVED_JVM = f"{QUICK_JVM} -XX:ReservedCodeCacheSize=256m -Xmn400m"
 
 
-@pytest.hookimpl(trylast=True)  # After -k and -m have chosen
+@pytest.hookimpl(tryfirst=True)  # Before -m chooses by the marks
 def pytest_collection_modifyitems(config, items):
+    names = short_names()
+    for item in items:
+        if any(takes_in(name, item.nodeid) for name in names):
+            item.add_marker("short")
+
     def applies(item):
         if item.get_closest_marker("server"):
             return "server" in config.option.markexpr
@@ -21,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
             return MODE == "cluster"
         return not (MODE == "connect" and item.get_closest_marker("classic"))
 
-    chosen = sampled([item for item in items if applies(item)])
+    chosen = [item for item in items if applies(item)]
     config.hook.pytest_deselected(items=list({*items} - {*chosen}))
     items[:] = chosen
 
@@ -71,6 +75,13 @@ def spark(tmp_path_factory):
         session = builder.master("local[2]").getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture(autouse=True)
+def kind_of_udf(monkeypatch):
+    """From Spark 4.1 the pandas engine is an Arrow UDF. LBF_TEST_UDF=pandas tests the other."""
+    if os.environ.get("LBF_TEST_UDF") == "pandas":
+        monkeypatch.setattr("lbf_spark.spark.probe.engines._has_arrow_udf", lambda _: False)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The ways in which a job ends. Each takes a DataFrame, and gives the one that runs and its action."""
+"""How a job can end. Each way takes a DataFrame, and gives the one that runs and its action."""
 
 SINK = "random_sink"
 

@@ -264,7 +264,7 @@ PATIENT = {ADAPTIVE: True, THRESHOLD + "least_wait_nanos": 10**11, THRESHOLD + "
 
 
 def becomes_a_broadcast(dice):
-    """The build side turns out small while the probe side waits, so its shuffle could be dropped."""
+    """The build side turns out small while the probe side waits, so its shuffle could go."""
     table = dice.choice(["in_order", "keys_last", "t0"])
     probe = dice.choice(
         [

@@ -61,7 +61,9 @@ def create_tables(spark, folder):
         read = spark.read.schema(t1.schema).format(kind).load(str(folder / kind))
         read.select(*"absv").createOrReplaceTempView(f"in_{kind}")
     _save(spark, t0.write.bucketBy(2, "a"), "in_buckets", folder)
-    _save(spark, t1.selectExpr("a", "s", "v", "b").write.partitionBy("b"), "in_parts_stored", folder)
+    _save(
+        spark, t1.selectExpr("a", "s", "v", "b").write.partitionBy("b"), "in_parts_stored", folder
+    )
     in_order = spark.range(3000, numPartitions=6).selectExpr(
         "id div 40 AS a", "int(id % 12) AS b", "concat('k', id div 40) AS s", "id % 9 AS v"
     )

@@ -22,6 +22,16 @@ SECRET = "test-only-secret-0f1e2d3c4b5a69788796a5b4c3d2e1f0"
 REFERENCE = "env:LBF_TEST_SECRET"
 
 
+def short_names():
+    lines = (ROOT / "tests/short.txt").read_text().splitlines()
+    return [f"tests/{line}" for line in lines if line and not line.startswith("#")]
+
+
+def takes_in(name, case):
+    """Whether a line of short.txt names this case, its test or its file."""
+    return case == name or case.startswith((f"{name}::", f"{name}["))
+
+
 def words(count, seed, member):
     """Strings of two kinds that overlap a little, so that a model helps but errs."""
     random = np.random.default_rng(seed)

@@ -84,7 +84,8 @@ class Meter:
         jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
         store = context.statusStore()
         graphs = self.spark._jvm.org.apache.spark.ui.scope.RDDOperationGraph
-        for number in {stage for job in jobs for stage in job.stageIds}:
+        stages = {stage for job in jobs for stage in job.stageIds}
+        for number in filter(tracker.getStageInfo, stages):  # Spark soon forgets a skipped one.
             stage = store.lastStageAttempt(number)
             if stage.inputRecords():
                 drawn = graphs.makeDotFile(store.operationGraphForStage(number))

@@ -101,7 +101,6 @@ def read_csv(spark, path, **options):
 EXPECTED = [("0", "two\nlines"), ("007", "Åse"), ("12", "Lind, B")]
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_csv_as_people_save_it(spark, tmp_path, name):
     (tmp_path / "ids.csv").write_bytes(VARIANTS[name])

@@ -19,7 +19,7 @@ import lbf_spark as lbf
 from lbf_spark.display.savings_page import page
 from lbf_spark.spark.compare.running import _bytes_read_and_shuffled, _job_group
 
-pytestmark = [pytest.mark.classic, pytest.mark.short]
+pytestmark = pytest.mark.classic
 CODECS = ["lz4", "lzf", "snappy", "zstd"]
 ROWS, FILES, FIRST = 80_000, 8, 7_654_321_000_000
 ODD = "it's <img> $x"

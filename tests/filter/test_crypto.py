@@ -1,6 +1,5 @@
 import numpy as np
 import pyarrow as pa
-import pytest
 from Crypto.Cipher import AES
 from Crypto.Hash import CMAC
 from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
@@ -9,8 +8,6 @@ from lbf_spark.filter.keyring import Keyring, hkdf
 from lbf_spark.filter.keys.encoding import canonical, encode
 from lbf_spark.filter.prf import Cmac, Digests
 from lbf_spark.secret import Secret
-
-pytestmark = pytest.mark.short
 
 
 def tags(key, column):

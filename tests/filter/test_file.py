@@ -16,7 +16,6 @@ import lbf_spark as lbf
 from lbf_spark.filter.structure import Structure
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("name", SAVED)
 def test_a_filter_saved_in_any_format_opens_whole(name):
     loaded = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)

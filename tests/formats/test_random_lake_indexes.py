@@ -13,13 +13,13 @@ def test_iceberg_table(spark, conf, tmp_path, seed):
     outcomes["iceberg"].append(IndexedIceberg(spark, conf, tmp_path, seed).run())
 
 
-@pytest.mark.parametrize("seed", seeds("0:2"))
+@pytest.mark.parametrize("seed", seeds("0:4"))
 def test_delta_table(spark, conf, tmp_path, seed):
     outcomes["delta"].append(IndexedDelta(spark, conf, tmp_path, seed).run())
 
 
 @pytest.mark.parametrize("kind", outcomes)
 def test_enough_of_those_tables_were_skipped_in(kind):
-    if len(outcomes[kind]) < 4:
-        pytest.skip("It judges the tables above, and too few of them ran.")
+    if not outcomes[kind]:
+        pytest.skip("It judges the tables above, and none of them ran.")
     assert_enough_skipped(outcomes[kind])

@@ -71,7 +71,7 @@ def test_a_page_s_code_runs(spark, conf, page, capsys, monkeypatch):
     conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
     names, printed = {"spark": spark}, None
     for language, text in blocks(page):
-        if language == "text" and printed:
+        if language == "text" and printed is not None:
             assert printed == text
         printed = None
         if language == "python":

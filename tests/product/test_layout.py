@@ -3,7 +3,7 @@ import re
 import sys
 
 import pytest
-from support import ROOT, succeed
+from support import ROOT, short_names, succeed, takes_in
 
 # Within each package, a part may import only from rows above its own. In `filter`, the files that
 # are not named here tie the folders together, and come last.
@@ -117,3 +117,11 @@ def test_heavy_packages_load_only_where_needed(code, absent):
         ).stdout
         == "False\n"
     )
+
+
+def test_each_line_of_the_short_list_names_a_case():
+    listed = succeed(
+        sys.executable, "-m", "pytest", "--collect-only", "-q", "-m", "short or server", cwd=ROOT
+    )
+    cases = listed.stdout.splitlines()
+    assert [name for name in short_names() if not any(takes_in(name, case) for case in cases)] == []

@@ -31,7 +31,7 @@ def database(spark, server):
     [
         (400, "if(id < 200, id + 1000, id + 15000) AS `i d`", 400),
         (50, "id * 397 AS `i d`", 50),
-        (3, "date_add(DATE'2020-01-05', int(id * 50)) AS day", 300),
+        (3, "date_add(DATE'2020-01-05', int(id * 50)) AS day", 900),  # And two days before each
         (3, "element_at(array(5, -2147483649, 9999999999), int(id + 1)) AS `i d`", 1),
     ],
 )

@@ -117,13 +117,17 @@ class JvmEngine(Engine):
             self._broadcast.destroy()
 
 
+def _has_arrow_udf(spark: SparkSession) -> bool:
+    return hasattr(F, "arrow_udf") and session.version(spark) >= (4, 1)
+
+
 class PandasEngine(Engine):
     name = "pandas"
 
     def __init__(self, spark: SparkSession, structure: Structure, secret: Secret, count: bool):
         self._spark = spark
         self._routing = structure.routing
-        self.has_arrow_udf = hasattr(F, "arrow_udf") and session.version(spark) >= (4, 1)
+        self.has_arrow_udf = _has_arrow_udf(spark)
         ticket = sealed_keys.issue(spark, secret, structure.keyring, for_jvm=False)
         if session.is_connect(spark):
             name = f"lbf-{structure.data[-32:].hex()[:32]}.lbf"  # The MAC names the content.

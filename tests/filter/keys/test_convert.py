@@ -12,7 +12,6 @@ from support import REFERENCE, SECRET
 import lbf_spark as lbf
 from lbf_spark.filter.options import Options
 
-pytestmark = pytest.mark.short
 BIG = 2**53 + 1
 
 

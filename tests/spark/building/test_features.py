@@ -35,7 +35,6 @@ def built(spark):
     return lbf.build(active(spark), "id", probe=users(spark), features=FEATURES, secret=REFERENCE)
 
 
-@pytest.mark.short
 def test_features_shrink_the_filter_and_lose_no_row(spark, built, engine, tmp_path):
     assert built.nbytes < 0.65 * lbf.build(active(spark), "id").nbytes
     built.save(tmp_path / "f")
@@ -54,7 +53,6 @@ def test_another_snapshot_or_an_unsteady_probe_is_refused(spark, built):
         built.udf()
 
 
-@pytest.mark.short
 def test_a_probe_that_is_rewritten_in_place_loses_no_row(spark, built, tmp_path):
     def write(shift):
         users(spark, shift).toPandas().to_csv(tmp_path / "users.csv", header=False, index=False)
@@ -113,7 +111,6 @@ def matches(frame):
     return frame.join(active(frame.sparkSession), "id", "semi").count()
 
 
-@pytest.mark.short
 @pytest.mark.classic
 def test_any_rows_of_an_unchanged_table_are_filtered_in_one_scan(spark, dimension, monkeypatch):
     table, built = dimension.read(), dimension.filter

@@ -13,12 +13,11 @@ from lbf_spark.spark.compare import running
 from lbf_spark.spark.compare.digest import Digest
 from lbf_spark.spark.compare.queries import statements
 
-short, classic = pytest.mark.short, pytest.mark.classic
+classic = pytest.mark.classic
 JOIN = "SELECT /*+ LBF(b) */ * FROM range(9000) a JOIN range(0, 9000, 90) b ON a.id = b.id"
 ENABLED = "spark.lbf.enabled"
 
 
-@short
 def test_it_reports_each_query_and_restores_the_session(spark):
     spark.conf.unset(ENABLED)
     spark.range(3).createOrReplaceTempView("precious")
@@ -95,13 +94,13 @@ def test_a_digest_tells_results_apart_but_not_their_order_or_rounding(spark):
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        pytest.param("array(1, NULL)", "array(1, 0)", marks=short),
+        ("array(1, NULL)", "array(1, 0)"),
         ("array(1, NULL)", "array(NULL, 1)"),
         ("array(1, NULL)", "filter(array(1, NULL), x -> x > 0)"),
         ("struct(1, int(NULL))", "struct(int(NULL), 1)"),
         ("struct(int(NULL))", "if(true, NULL, struct(1))"),
         ("array(array(1), array(2, 3))", "array(array(1, 2), array(3))"),
-        pytest.param("map(1, timestamp_micros(1))", "map(1, timestamp_micros(2))", marks=short),
+        ("map(1, timestamp_micros(1))", "map(1, timestamp_micros(2))"),
         ("map(1, string(X'FF'))", "map(1, string(X'FE'))"),
         ("named_struct('a', 1, 'a', 2)", "named_struct('a', 2, 'a', 1)"),
         ("1", "1S"),

@@ -24,7 +24,6 @@ def events(spark, tmp_path):
     return Events(spark, tmp_path, files=4)
 
 
-@pytest.mark.short
 def test_a_run_reads_only_new_files_and_merges_and_drops_old_parts(events, monkeypatch):
     monkeypatch.setattr("lbf_spark.indexes.growth.SHARD_ENTRIES", 150)
     card = events.index(model=None)
@@ -73,7 +72,8 @@ def test_it_learns_timed_ids_and_meets_both_rates(spark, run, enable, tmp_path, 
     code, said = run(f"audit {card.path} --keys @t --secret {REFERENCE} --json --guesses 4000")
     attacks = json.loads(said)["attacks"]
     assert (code, len(attacks)) == (0, 5)
-    assert all(each["rate"] <= at_most(1e-3, max(1, each["guesses"])) for each in attacks)
+    assert min(each["guesses"] for each in attacks) >= 100
+    assert all(each["rate"] <= at_most(1e-3, each["guesses"]) for each in attacks)
 
 
 def test_an_audit_fails_an_index_that_is_leakier_than_the_cap(events, run):

@@ -37,7 +37,6 @@ def events(spark, tmp_path_factory):
     return made
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("adaptive", [True, False])
 @pytest.mark.parametrize(
     ("hint", "how"), [("broadcast", "inner"), ("merge", "inner"), ("merge", "anti")]
@@ -97,7 +96,6 @@ def test_it_can_be_switched_off(spark, events):
     assert not checked_query(spark, lambda: hinted.select("*"), **events.options).indexes
 
 
-@pytest.mark.short
 def test_executors_look_up_more_keys_than_the_driver_holds(spark, events, conf):
     conf({THRESHOLD + "keys_on_driver": 10})
     batch = events.made(590, 3000, 2).select("k")
@@ -199,7 +197,6 @@ KEYS = {
 }
 
 
-@pytest.mark.short
 def test_every_kind_of_key_alone_and_together(spark, tmp_path):
     types = "flag boolean, small float, big double, bytes binary, amount decimal(20, 2)"
     spark.sql(
@@ -245,7 +242,6 @@ def flip(file, at):
     file.write_bytes(data)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("pattern", "harm"),
     [

@@ -46,7 +46,6 @@ def records_read(spark, action):
     return sum(store.lastStageAttempt(stage).inputRecords() for stage in stages)
 
 
-@pytest.mark.short
 def test_it_filters_the_larger_side_when_few_rows_match(spark):
     plan = lbf.plan_join(keys(spark, 0, 10**6, 20), wide(spark, "pmod(hash(id), 1000000)"), "k")
     assert (plan.decision, plan.side, plan.engine) == ("filter", "right", "jvm")
@@ -55,7 +54,6 @@ def test_it_filters_the_larger_side_when_few_rows_match(spark):
     assert "filter the right side" in plan._repr_html_()
 
 
-@pytest.mark.short
 def test_it_steps_aside(spark, conf):
     few = keys(spark, 0, 10**6, 20)
     assert "too small" in lbf.plan_join(keys(spark, 1000), few, "k", prune="left").reason
@@ -113,7 +111,6 @@ def test_a_join_with_a_rate_skips_row_groups(spark, stored):
     assert records_read(spark, joined.count) < 20_000
 
 
-@pytest.mark.short
 def test_the_plan_stays_clean(spark, stored, engine, conf):
     conf({"spark.sql.maxMetadataStringLength": 1000})
     joined = lbf.plan_join(
@@ -151,7 +148,6 @@ def test_text_keys_are_never_sql(spark):
     assert_filtered(checked_join(probe, probe.where("length(k) = 7"), "k", prune="left"), 100)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("options", "by_plugin"),
     [
@@ -179,7 +175,6 @@ def test_the_plugin_meets_the_rate_that_join_is_given(spark):
     assert passed[1] <= at_most(1e-4, 57_000) * 57_000 < passed[0]
 
 
-@pytest.mark.short
 def test_it_learns_spark_s_parallelism(spark):
     assert session.cores(spark) == 2
 

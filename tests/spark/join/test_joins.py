@@ -9,7 +9,7 @@ from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, physic
 import lbf_spark as lbf
 
 CASES = json.loads((ROOT / "tests/data/join-cases.json").read_text())
-short, classic = pytest.mark.short, pytest.mark.classic
+classic = pytest.mark.classic
 
 
 @pytest.fixture
@@ -23,17 +23,20 @@ def small(spark):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-def test_joins_that_have_broken_other_filters(spark, conf, engine, case):
+def test_joins_that_have_broken_other_filters(spark, conf, case):
     if case["since"] > spark.version:
         pytest.skip("Needs a newer Spark.")
     conf(case["conf"])
     left, right, on = spark.sql(case["left"]), spark.sql(case["right"]), case["on"]
     if isinstance(on, dict):
         on = left[on["null_safe"]].eqNullSafe(right[on["null_safe"]])
-    plan = lbf.plan_join(left, right, on, case["how"], force=True, engine=engine)
-    assert len(plan.run().collect()) == case["rows"]
-    assert len(lbf.join(left, right, on, case["how"], force=True).collect()) == case["rows"]
-    assert plan.decision == ("plain" if "collation" in case["name"] else "filter")
+    join = left, right, on, case["how"]
+    plans = [lbf.plan_join(*join, force=True, engine=engine) for engine in ("jvm", "pandas")]
+    for joined in (*(plan.run() for plan in plans), lbf.join(*join, force=True)):
+        assert len(joined.collect()) == case["rows"]
+    assert {plan.decision for plan in plans} == {
+        "plain" if "collation" in case["name"] else "filter"
+    }
 
 
 @pytest.mark.parametrize(
@@ -58,7 +61,6 @@ def test_only_a_side_whose_unmatched_rows_vanish_is_pruned(big, small, how, prun
         assert "keeps the" in plan.reason
 
 
-@short
 def test_a_condition_with_more_than_equalities(big, small, engine):
     on = (big.v > 5) & small.k.eqNullSafe(big.k) & ((big.v < small.w) | small.k.isNull())
     assert_filtered(
@@ -78,7 +80,6 @@ def test_a_condition_in_sql_over_aliases(big, small):
     assert_filtered(checked_join(big.alias("a"), small.alias("b"), on, select=["a.v", "b.k"]), 1000)
 
 
-@short
 @pytest.mark.parametrize("from_files", [False, True])
 def test_self_joins(big, tmp_path, from_files):
     big = saved(big, tmp_path / "big") if from_files else big
@@ -98,7 +99,6 @@ def test_self_joins(big, tmp_path, from_files):
             lbf.join(big, few, "k", force=True, prune="left").select(few.v)
 
 
-@short
 def test_odd_column_names(big, small):
     name = "a.b `c` '; --"
     left, right = big.toDF(name, "c0"), small.toDF(name, "col")
@@ -113,7 +113,6 @@ def test_empty_sides(big, small, engine):
     assert checked_join(big.where("false"), small, "k", "right", engine=engine).run().count() == 47
 
 
-@short
 def test_a_build_side_that_changes_between_reads_is_not_filtered_on(spark, engine):
     draw = F.udf(lambda _: uuid.uuid4().int % 5000, "long")  # Claims to be deterministic.
     build = spark.range(200).select(draw("id").alias("id")).cache()
@@ -125,7 +124,7 @@ def test_a_build_side_that_changes_between_reads_is_not_filtered_on(spark, engin
 
 
 @classic
-@pytest.mark.parametrize("kind", [pytest.param("parquet", marks=short), "csv"])
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
 def test_files_that_the_query_checks_join_as_they_do_plainly(spark, tmp_path, kind):
     table = spark.range(400).selectExpr("id", "int(id / 7) AS boss", "id % 3 AS part")
     table.write.format(kind).partitionBy("part").save(path := str(tmp_path / "t"))
@@ -143,7 +142,6 @@ def test_files_that_the_query_checks_join_as_they_do_plainly(spark, tmp_path, ki
         assert_filtered(checked_join(left, right, on, select=select, prune="left"), 400)
 
 
-@short
 @pytest.mark.parametrize(
     "options", [{"fpr": 1e-6}, {"backup": "fuse", "fpr": 1e-6}, {"engine": "pandas"}], ids=str
 )
@@ -166,7 +164,6 @@ def test_writes_between_the_call_and_the_action_show_as_in_the_plain_join(spark,
 
 
 @classic
-@short
 def test_only_a_provably_repeatable_side_is_filtered_on(spark, tmp_path):
     from lbf_spark.spark.frames.stability import Level, assess
 
@@ -197,7 +194,6 @@ def test_only_a_provably_repeatable_side_is_filtered_on(spark, tmp_path):
 
 
 @classic
-@short
 def test_a_streaming_probe(spark, tmp_path, engine):
     spark.range(1000).write.parquet(str(tmp_path / "in"))
     stream = spark.readStream.schema("id long").parquet(str(tmp_path / "in"))
@@ -216,7 +212,6 @@ def test_a_streaming_probe(spark, tmp_path, engine):
     assert "depends on" in lbf.plan_join(stream, spark.range(5).limit(3), "id").reason
 
 
-@short
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_stored_filter_is_used_only_while_it_covers_the_keys(spark, request, is_large, caplog):
     stored = lbf.from_keys(range(0, 1000, 10), secret=REFERENCE)

@@ -1,14 +1,17 @@
 """The filtered join against the plain one, for each key type and each pair that Spark coerces."""
 
 import random
+from functools import reduce
 
 import pytest
 from pyspark.errors import AnalysisException
-from support import assert_filtered, checked_join, rows, rows_kept, steady
+from pyspark.sql import functions as F
+from support import assert_filtered, checked_join, rows, steady
 
 import lbf_spark as lbf
 
 ROWS = 120
+ENGINES = ["jvm", "pandas"]
 # Each type's n-th ordinary value, and its awkward ones. Types that Spark compares agree on n.
 TYPES = {
     "tinyint": ("n", ["-128", "127"]),
@@ -73,55 +76,83 @@ COERCED = [
     ("timestamp", "date text"),
     ("text", "binary"),
 ]
-SHORT = [("bigint", "bigint"), ("double", "double"), ("text", "text"), ("decimal(38,18)",) * 2]
-SHORT += [
-    ("timestamp_ntz",) * 2,
-    ("string", "int"),
-    ("date", "timestamp"),
-    ("bigint", "decimal(5,1)"),
-]
+SAME = [(kind, kind) for kind in TYPES if kind not in ("string", "date text")]
+# These also run on the other Sparks.
+SOME = [(kind, kind) for kind in ("bigint", "double", "text", "decimal(38,18)", "timestamp")]
+SOME += [("string", "int"), ("date", "timestamp"), ("bigint", "decimal(5,1)")]
+CHOSEN = random.Random(0).sample(range(ROWS), 12)
+MOST_AWKWARD = max(len(awkward) for _, awkward in TYPES.values())
 
 
-def table(spark, kind, numbers, name):
-    ordinary, awkward = TYPES[kind]
-    sql_type = "string" if "text" in kind else kind
-    edges = ", ".join(f"CAST({value} AS {sql_type})" for value in [*awkward, "NULL"])
-    return spark.sql(
-        f"SELECT k, hex(CAST(k AS string)) AS {name} FROM ("
-        f"SELECT CAST({ordinary} AS {sql_type}) AS k FROM explode(array{tuple(numbers)}) t(n)"
-        f" UNION ALL SELECT explode(array({edges})))"
-    )
-
-
-def compare(spark, left, right, engine):
-    chosen = random.Random(f"{left}{right}").sample(range(ROWS), 12)
-    probe, build = table(spark, left, range(ROWS), "p"), steady(table(spark, right, chosen, "b"))
-    plan = checked_join(probe, build, "k", select=["p", "b"], prune="left", engine=engine)
-    assert_filtered(plan, ROWS)
-    assert rows_kept(plan) >= len(chosen)
-    by_plugin = lbf.join(probe, build, "k", force=True, prune="left").select("p", "b")
-    assert rows(by_plugin) == rows(plan.run().select("p", "b"))
-    assert any(each.tested and each.kept < ROWS / 2 for each in lbf.explain(by_plugin).filters)
-
-
-def marked(pairs):
-    return [pytest.param(*pair, marks=[pytest.mark.short] * (pair in SHORT)) for pair in pairs]
-
-
-@pytest.mark.parametrize(
-    ("left", "right"), marked((k, k) for k in TYPES if k not in ("string", "date text"))
-)
-def test_each_type(spark, conf, engine, left, right):
+@pytest.fixture
+def tables(spark, conf):
+    """A probe side and a build side, with a column of each type. Some rows are NULL in each."""
     conf({"spark.sql.session.timeZone": "Europe/Oslo"})
-    compare(spark, left, right, engine)
+
+    def column(kind):
+        ordinary, awkward = TYPES[kind]
+        sql_type = "string" if "text" in kind else kind
+        edges = (f"WHEN n = {-1 - at} THEN CAST({v} AS {sql_type})" for at, v in enumerate(awkward))
+        return (
+            f"CASE WHEN n >= 0 THEN CAST({ordinary} AS {sql_type}) {' '.join(edges)} END `{kind}`"
+        )
+
+    def table(numbers):
+        listed = (*numbers, *range(-MOST_AWKWARD - 1, 0))
+        rows = spark.range(1, numPartitions=1).selectExpr(f"explode(array{listed}) n").distinct()
+        return rows.selectExpr(*map(column, TYPES)).localCheckpoint()
+
+    return table(range(ROWS)), table(CHOSEN)
+
+
+def part_of(pairs, part):
+    return [pair for pair in pairs if (pair in SOME) == (part == "some")]
+
+
+def compare(tables, pairs, engines_of):
+    """One query makes every pair's plain join, one its joins by built filters, one the plugin's."""
+
+    def side(table, kind, pair, name):
+        shown = F.concat(F.lit(f"{pair} "), F.hex(F.col(f"`{kind}`").cast("string")))
+        return table.select(F.col(f"`{kind}`").alias("k"), shown.alias(name))
+
+    def all_rows(joins):
+        return reduce(lambda one, other: one.union(other), (j.select("p", "b") for j in joins))
+
+    sides = {p: (side(tables[0], p[0], p, "p"), side(tables[1], p[1], p, "b")) for p in pairs}
+    expected = rows(
+        all_rows(probe.join(build.hint("broadcast"), "k") for probe, build in sides.values())
+    )
+    assert expected.total() >= len(pairs) * len(CHOSEN)
+    forced = {"force": True, "prune": "left"}
+    for engines in zip(*map(engines_of, pairs), strict=True):
+        plans = [
+            lbf.plan_join(*sides[pair], "k", engine=engine, **forced)
+            for pair, engine in zip(pairs, engines, strict=True)
+        ]
+        assert rows(all_rows(plan.run() for plan in plans)) == expected, engines
+        for plan in plans:
+            assert_filtered(plan, ROWS)
+    by_plugin = all_rows(lbf.join(*each, "k", **forced) for each in sides.values())
+    assert rows(by_plugin) == expected
+    explained = lbf.explain(by_plugin)
+    assert {join.reason for join in explained.joins} == {""}
+    assert {0 < each.kept < ROWS / 2 for each in explained.filters} == {True}
+
+
+@pytest.mark.parametrize("part", ["some", "others"])
+def test_each_type(tables, part):
+    compare(tables, part_of(SAME, part), lambda _: ENGINES)
 
 
 @pytest.mark.parametrize("ansi", [True, False])
-@pytest.mark.parametrize(("left", "right"), marked(COERCED))
-def test_each_coerced_pair(spark, conf, left, right, ansi):
+@pytest.mark.parametrize("part", ["some", "others"])
+def test_each_coerced_pair(tables, conf, part, ansi):
     """Coercion comes before either engine, so they take turns."""
-    conf({"spark.sql.ansi.enabled": ansi, "spark.sql.session.timeZone": "Europe/Oslo"})
-    compare(spark, left, right, ["jvm", "pandas"][(COERCED.index((left, right)) + ansi) % 2])
+    conf({"spark.sql.ansi.enabled": ansi})
+    compare(
+        tables, part_of(COERCED, part), lambda pair: [ENGINES[(COERCED.index(pair) + ansi) % 2]]
+    )
 
 
 def test_booleans_and_keys_of_several_columns(spark, engine):
@@ -133,7 +164,6 @@ def test_booleans_and_keys_of_several_columns(spark, engine):
     assert_filtered(checked_join(probe, build, ["a", "b", "c", "d"], engine=engine), 400)
 
 
-@pytest.mark.short
 def test_char_columns_are_padded_as_spark_pads_them(spark):
     for width, step in ((5, 1), (8, 20)):
         spark.sql(f"CREATE TABLE chars{width} (k CHAR({width})) USING parquet")
@@ -164,7 +194,6 @@ def test_an_exotic_key_falls_back_with_the_reason(spark, key, caplog):
         lbf.prefilter(probe, build, "k")
 
 
-@pytest.mark.short
 def test_a_value_that_the_plain_join_never_casts_is_no_error(spark, conf):
     conf({"spark.sql.ansi.enabled": True})
     probe = spark.range(50)
@@ -188,7 +217,6 @@ def test_apply_refuses_what_it_cannot_convert_exactly(spark, column):
         lbf.from_keys([3]).apply(spark.range(20).selectExpr(f"{column} AS key"))
 
 
-@pytest.mark.short
 def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     """Spark's optimiser folds int -> float -> double into int -> double."""
     conf({"spark.sql.ansi.enabled": False})
@@ -199,7 +227,6 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2
 
 
-@pytest.mark.short
 def test_no_cast_runs_before_the_condition_that_guards_it(spark, conf):
     conf({"spark.sql.ansi.enabled": True})
     probe = spark.range(90).selectExpr("id < 80 AS is_number", "if(id < 80, string(id), '-') AS k")

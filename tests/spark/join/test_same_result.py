@@ -9,8 +9,6 @@ from support import MODE, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
-pytestmark = pytest.mark.short
-
 
 @pytest.fixture(
     params=[{"fpr": 0.01}, {"backup": "fuse"}, {"engine": "pandas"}],

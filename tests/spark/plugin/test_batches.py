@@ -28,9 +28,7 @@ def keyed(rows, kind, *more):
     return rows.selectExpr(*keys, *more)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param("composite", marks=pytest.mark.short), *sorted({*KEYS} - {"composite"})]
-)
+@pytest.mark.parametrize("kind", KEYS)
 def test_batches_agree_with_numpy_and_lose_no_row(spark, enable, tmp_path, kind):
     twice = spark.range(24_000, numPartitions=2).selectExpr("id div 2 AS id")
     probe = saved(keyed(twice, kind, "id AS n"), tmp_path / "probe")

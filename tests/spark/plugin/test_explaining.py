@@ -16,7 +16,6 @@ def table(spark):
     spark.sql("DROP TABLE written")
 
 
-@pytest.mark.short
 def test_a_write_is_explained_and_not_run(spark, enable, table):
     enable(force=True)
     writes = [
@@ -33,7 +32,6 @@ def test_a_write_is_explained_and_not_run(spark, enable, table):
     assert (spark.table(table).count(), spark.catalog.tableExists("never")) == (0, False)
 
 
-@pytest.mark.short
 def test_a_statement_that_has_run_is_explained_as_it_ran(spark, enable, table):
     enable(force=True)
     inserted = spark.sql(f"INSERT INTO {table} {JOIN}")
@@ -50,7 +48,6 @@ def test_a_statement_that_has_run_is_explained_as_it_ran(spark, enable, table):
     assert job_count(spark) == jobs
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("joins_in_a_function", [False, True])
 def test_a_stream_is_explained_by_its_last_micro_batch(
     spark, enable, tmp_path, joins_in_a_function

@@ -11,7 +11,6 @@ from support import MODE, checked_query, physical_plan, rows, saved
 
 import lbf_spark as lbf
 
-pytestmark = pytest.mark.short
 JOIN = "SELECT {} count(*) FROM many m {} JOIN few f ON m.id = f.id"
 
 

@@ -22,7 +22,7 @@ import lbf_spark as lbf
 from lbf_spark.filter.options import CONF_NAMES
 from lbf_spark.spark import session
 
-short, classic = pytest.mark.short, pytest.mark.classic
+classic = pytest.mark.classic
 CHAIN = """SELECT count(*), sum(i.amount) FROM items i JOIN sales s ON i.sale = s.id
     JOIN people p ON s.person = p.id JOIN lands l ON p.land = l.id WHERE l.name = 'n3'"""
 
@@ -45,7 +45,6 @@ def by_route(explanation):
     return {(each.source, each.target): each for each in explanation.filters}
 
 
-@short
 def test_a_predicate_reaches_three_joins_away(spark):
     filters = by_route(checked_query(spark, CHAIN))
     last = filters["sales", "items"]
@@ -54,7 +53,6 @@ def test_a_predicate_reaches_three_joins_away(spark):
 
 
 @classic
-@short
 def test_nothing_runs_at_planning_and_nothing_is_pinned(spark, enable):
     enable(force=True)
     jobs, pins = job_count(spark), spark._jsc.sc().persistentRdds().size()
@@ -69,7 +67,6 @@ def test_nothing_runs_at_planning_and_nothing_is_pinned(spark, enable):
     assert ("rows tested", "20,000") in shown_metrics(spark, run)
 
 
-@short
 def test_switching_off_and_join_alone(spark):
     lbf.enable(spark, force=True)
     lbf.disable(spark)
@@ -85,7 +82,6 @@ def test_switching_off_and_join_alone(spark):
     assert "lbf.enable" in repr(lbf.explain(plain))
 
 
-@short
 def test_it_filters_only_where_that_should_pay(spark, enable):
     enable()
     assert not lbf.explain(spark.sql(CHAIN)).filters
@@ -142,7 +138,6 @@ def test_a_filter_goes_below_only_what_it_may(spark, enable, query, is_filtered)
     assert (probe > step) == is_filtered
 
 
-@short
 @pytest.mark.parametrize("key", ["xxhash64(id)", "string(id)"])
 @pytest.mark.parametrize("fpr", [None, 0.0005])
 def test_scattered_keys_get_a_keyed_filter_that_keeps_its_rate(spark, key, fpr):
@@ -167,7 +162,6 @@ def test_a_probe_that_rejects_little_rests_and_wakes_again(spark):
 
 
 @classic
-@short
 def test_spark_keeps_its_own_pruning_filter_and_reuse(spark, conf, enable, tmp_path):
     spark.table("items").write.partitionBy("amount").parquet(str(tmp_path / "t"))
     facts, lands = spark.read.parquet(str(tmp_path / "t")), spark.table("lands")
@@ -224,49 +218,6 @@ def test_a_build_side_is_not_shuffled_once_spark_would_broadcast_it(
     plan = final_plan(spark.sql(text))
     assert re.search(r"BroadcastExchange.*\n.*LbfGather", plan)
     assert "hashpartitioning(id" not in plan
-
-
-@pytest.mark.parametrize(
-    "growth",
-    [
-        "explode(sequence(1, 200))",
-        "repeat(string(id), 2000)",
-        "lpad(string(id), 2000)",
-        "widened(id)",
-        "if(id > 1, repeat('x', 2000), 'y')",
-    ],
-)
-def test_no_probe_waits_beside_rows_that_grow_after_a_shuffle(spark, conf, growth):
-    """Spark would broadcast them on the size of that shuffle, and run out of memory."""
-    conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": 1})
-    spark.udf.register("widened", lambda number: str(number) * 2000)
-
-    def explained(rows, more, further=""):
-        side = f"(SELECT id, {more} more FROM {rows})"
-        return checked_query(spark, f"SELECT * FROM items JOIN {side} s ON sale = s.id {further}")
-
-    grouped = "(SELECT max(id) id FROM sales WHERE person < 3 GROUP BY person)"
-    assert explained("(SELECT * FROM sales WHERE id < 3)", growth).filters
-    assert explained(grouped, "concat('#', id)").filters
-    for more in (growth, "collect_list(id) OVER ()", "max(string(id)) OVER ()"):
-        assert "rows of sales may grow after a shuffle" in str(explained(grouped, more))
-    assert ("lands", "items") not in by_route(
-        explained(grouped, growth, "JOIN lands l ON amount = l.id")
-    )
-    conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": -1})
-    assert explained(grouped, growth).filters
-    conf({"spark.sql.autoBroadcastJoinThreshold": 1})
-    assert not explained(grouped, growth).filters
-
-
-def test_no_shuffle_waits_that_could_spare_a_broadcast_of_growing_rows(spark, conf):
-    conf({"spark.sql.autoBroadcastJoinThreshold": 1})
-    grouped = "SELECT max(id) id FROM sales WHERE person < 3 GROUP BY person"
-    side = f"(SELECT id, explode(sequence(1, 200)) FROM ({grouped}))"
-    query = f"SELECT /*+ BROADCAST(s) */ * FROM {{}} JOIN {side} s ON sale = s.id"
-    assert checked_query(spark, query.format("items")).filters
-    summed = query.format("(SELECT sale, sum(amount) FROM items GROUP BY sale)")
-    assert "may grow after a shuffle" in str(checked_query(spark, summed))
 
 
 @classic
@@ -329,7 +280,6 @@ def test_explain_finds_the_counts_of_a_window_that_is_used_twice(spark):
 
 
 @classic
-@short
 def test_writes_and_caches_work(spark, enable, tmp_path):
     keys = saved(spark.range(10), tmp_path / "keys")
     enable(force=True)
@@ -399,7 +349,6 @@ def test_names_stay_text_in_the_card(spark, tmp_path):
     )
 
 
-@short
 def test_bad_options_name_the_cure(spark, monkeypatch):
     for options, message in [
         ({"fprr": 0.1}, "did you mean 'fpr'"),

@@ -3,7 +3,7 @@
 import pytest
 from random_tables import PlainFiles, assert_enough_skipped, seeds
 
-pytestmark = [pytest.mark.classic, pytest.mark.short]
+pytestmark = pytest.mark.classic
 outcomes = []
 
 

@@ -38,7 +38,6 @@ def table(spark, run, tmp_path):
     return Table()
 
 
-@pytest.mark.short
 def test_it_reads_only_new_files_until_the_room_is_gone(table):
     table.append(0, 1000)
     first = table.nightly()

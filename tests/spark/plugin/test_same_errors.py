@@ -27,7 +27,6 @@ def error_of(action):
     return type(raised.value), re.sub(r"\d+|(?s:\n.*)|\S+-\S+-\S+", "", str(raised.value))
 
 
-@pytest.mark.short
 @adaptive_or_not
 @pytest.mark.parametrize("hint", ["merge", "broadcast"])
 @pytest.mark.parametrize("is_in_the_key", [True, False])
@@ -90,7 +89,6 @@ def test_a_side_that_spark_computes_in_part_is_not_computed_whole(spark, conf, i
         lbf.disable(spark)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("has_generated_code", [True, False])
 def test_a_build_side_that_a_limit_cuts_short_makes_no_filter(spark, conf, has_generated_code):
     """`grown` is guessed to be tiny, so Spark means to broadcast it, and then streams it."""
@@ -133,7 +131,6 @@ def test_a_filter_that_cannot_be_made_passes_every_row(spark, conf, enable, is_a
         assert lbf.explain(joined).filters[0].code == "MakingFailed"
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("has_files", [True, False])
 def test_an_empty_build_side_holds_nothing_up_when_spark_keeps_its_old_plan(
     spark, tmp_path, has_files

@@ -195,8 +195,8 @@ def keyed(rows, kind):
 @pytest.mark.parametrize(
     ("kind", "hint"),
     [
-        pytest.param("long", "broadcast", marks=pytest.mark.short),
-        pytest.param("text", "merge", marks=pytest.mark.short),
+        ("long", "broadcast"),
+        ("text", "merge"),
         ("decimal", "broadcast"),
         ("composite", "broadcast"),
     ],
@@ -250,7 +250,6 @@ def test_explain_names_the_column_to_sort_by(spark, tmp_path):
     assert used.describe().endswith("To skip more of t, sort or cluster it by k.")
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("is_adaptive", [True, False])
 def test_two_dimensions_narrow_a_wide_table_with_no_job_of_their_own(
     spark, conf, enable, tmp_path, is_adaptive
@@ -315,9 +314,7 @@ def test_rows_are_skipped_below_their_numbering_only_if_no_number_is_seen(
     assert used.tested == (100 if is_skipped else 400)
 
 
-@pytest.mark.parametrize(
-    "file_format", [pytest.param("parquet", marks=pytest.mark.short), "csv", "json"]
-)
+@pytest.mark.parametrize("file_format", ["parquet", "csv", "json"])
 def test_a_shuffled_join_skips_partitions_that_spark_would_read(spark, tmp_path, file_format):
     facts = spark.range(2000).selectExpr("id", "int(id % 10) AS day")
     facts.write.partitionBy("day").format(file_format).save(str(tmp_path / "t"))

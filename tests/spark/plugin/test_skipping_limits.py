@@ -34,7 +34,6 @@ def tables(spark, tmp_path_factory):
     return lambda name, **options: spark.read.load(str(folder / name), name, "k long", **options)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("option", [{"orc.create.index": False}, {"orc.row.index.stride": 0}])
 def test_orc_with_no_index_is_not_taken_for_all_null(spark, tmp_path, option):
     rows = spark.range(400, numPartitions=2).selectExpr("nullif(id, 3) k")
@@ -42,14 +41,12 @@ def test_orc_with_no_index_is_not_taken_for_all_null(spark, tmp_path, option):
     assert joined(spark, spark.read.orc(str(tmp_path / "t")), [5, 305]).kept == 2
 
 
-@pytest.mark.short
 def test_orc_that_spark_reads_by_position(spark, tmp_path):
     orc.write_table(pa.table({"_col0": [0, 1, 2], "_col1": [100, 101, 102]}), tmp_path / "t.orc")
     table = spark.read.schema("_col1 long, _col0 long").orc(str(tmp_path))
     assert joined(spark, table, [0, 1], "_col1").kept == 2
 
 
-@pytest.mark.short
 def test_the_ranges_of_one_orc_file_never_reach_the_next(spark, conf, tmp_path):
     """The second file gets no ranges of its own, since it stores another type."""
     orc.write_table(pa.table({"k": np.arange(5000), "v": np.random.rand(5000)}), tmp_path / "a.orc")
@@ -226,7 +223,6 @@ def test_encrypted_parquet_with_its_keys_and_without(spark, conf, tmp_path):
         assert (used.tested, used.kept, factory in used.note) == (400, 1, True)
 
 
-@pytest.mark.short
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_other_columns_of_every_type_survive_skipped_pages(spark, tmp_path, version):
     kinds = ["decimal(38,2)", "decimal(12,2)", "string", "double", "boolean"]

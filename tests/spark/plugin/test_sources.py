@@ -22,7 +22,7 @@ from support import (
 
 import lbf_spark as lbf
 
-short, classic = pytest.mark.short, pytest.mark.classic
+classic = pytest.mark.classic
 ADAPTIVE = "spark.sql.adaptive.enabled"
 adaptive_or_not = pytest.mark.parametrize("is_adaptive", [True, False])
 
@@ -53,7 +53,7 @@ SOURCES = {
 
 
 @adaptive_or_not
-@pytest.mark.parametrize("name", [pytest.param("udf", marks=short), *sorted({*SOURCES} - {"udf"})])
+@pytest.mark.parametrize("name", SOURCES)
 def test_any_source_gives_a_filter_of_just_its_keys(spark, conf, name, is_adaptive):
     conf({ADAPTIVE: is_adaptive})
     build = SOURCES[name](spark).select("k")
@@ -62,7 +62,6 @@ def test_any_source_gives_a_filter_of_just_its_keys(spark, conf, name, is_adapti
 
 
 @classic
-@short
 @adaptive_or_not
 @pytest.mark.parametrize("hint", ["merge", "broadcast"])
 def test_nothing_runs_twice(spark, conf, enable, hint, is_adaptive):
@@ -120,7 +119,6 @@ def test_a_text_file_is_read_with_the_query_s_own_columns(spark, tmp_path):
 
 
 @classic
-@short
 @adaptive_or_not
 @pytest.mark.parametrize("key", ["xxhash64(id)", "string(id)"])
 def test_past_the_driver_s_room_the_filter_is_made_on_executors(spark, conf, key, is_adaptive):
@@ -139,19 +137,19 @@ def test_past_the_driver_s_room_the_filter_is_made_on_executors(spark, conf, key
     assert 0 <= (used.kept - 20_000) / 180_000 <= at_most(0.01, 180_000)
 
 
-def test_it_gives_up_on_a_filter_over_the_limit_or_more_keys_than_rows(spark):
+def test_it_gives_up_on_a_filter_over_the_limit_or_more_keys_than_rows(spark, conf):
     def join(count, build):
         return lambda: spark.range(count).join(build, "id", "right").agg(F.count("*"))
 
     (limited,) = checked_query(spark, join(9, spark.range(10**5)), memory_limit="64k").filters
     assert "larger than spark.lbf.memory_limit" in limited.kind
-    grown = spark.range(1700).selectExpr("explode(sequence(id * 5000, id * 5000 + 4999)) AS id")
-    (dropped,) = checked_query(spark, join(2 * 10**6, grown), force=False).filters
+    conf({"spark.lbf.threshold.stage_gap_nanos": 0})
+    grown = spark.range(17).selectExpr("explode(sequence(id * 5000, id * 5000 + 4999)) AS id")
+    (dropped,) = checked_query(spark, join(20_000, grown), force=False).filters
     assert "more keys than its probe side has rows" in dropped.kind
 
 
 @classic
-@short
 def test_spark_still_splits_coalesces_and_switches_to_a_broadcast(spark, conf, enable):
     skew = "spark.sql.adaptive.skewJoin."
     conf({"spark.sql.shuffle.partitions": 20, skew + "skewedPartitionThresholdInBytes": "10k"})
@@ -168,7 +166,9 @@ def test_spark_still_splits_coalesces_and_switches_to_a_broadcast(spark, conf, e
     conf({"spark.sql.adaptive.autoBroadcastJoinThreshold": "1m"})
     switched = plan()
     assert "BroadcastHashJoin" in switched
-    assert switched.count("ShuffleQueryStage") == 1  # The probe side is never shuffled.
+    assert switched.count("ShuffleQueryStage") == 2
+    totals = final_plan(probe.join(spark.range(100).toDF("k"), "k").agg(F.max("v")))
+    assert "hashpartitioning(k" not in totals.partition("BroadcastQueryStage")[0]
 
 
 @classic
@@ -186,19 +186,19 @@ def test_an_aggregate_that_filters_two_tables_is_computed_once(spark, enable, tm
 @classic
 @pytest.mark.parametrize(("key", "in_batches"), [("id", True), ("string(id)", False)])
 def test_a_target_takes_idle_cores_and_gets_its_filter_late(
-    spark, enable, tmp_path, key, in_batches
+    spark, conf, enable, tmp_path, key, in_batches
 ):
     """The source's one task ends only once the target has started."""
     started = tmp_path / "started"
 
     def slowly(batches):
-        time.sleep(1)
         yield from batches
         while not started.exists():
             time.sleep(0.05)
 
+    conf({"spark.lbf.threshold.idle_share": 0})
     build = spark.range(0, 80_000_000, 400, numPartitions=1).mapInPandas(slowly, "id long")
-    probe = spark.range(20_000_000, numPartitions=2).selectExpr(f"{key} AS k")
+    probe = spark.range(8_000_000, numPartitions=4).selectExpr(f"{key} AS k")
     probe = saved(probe, tmp_path / "probe") if in_batches else probe
     enable()
     joined = probe.join(build.selectExpr(f"{key} AS k"), "k", "right").agg(F.count("*"))

@@ -44,7 +44,7 @@ def shop(spark, tmp_path):
 @pytest.mark.parametrize(
     ("stored", "joined"),
     [
-        pytest.param("url", "url", marks=pytest.mark.short),
+        ("url", "url"),
         ("n", "n"),
         ("price", "price"),
         (["kind", "url"], ["url", "kind"]),

@@ -25,7 +25,7 @@ def catch_up(joined, out):
     return query
 
 
-@pytest.mark.parametrize("how", [pytest.param("inner", marks=pytest.mark.short), "left"])
+@pytest.mark.parametrize("how", ["inner", "left"])
 def test_each_batch_skips_the_table_and_a_restart_gives_the_same_rows(spark, enable, tmp_path, how):
     table = saved(spark.range(800, numPartitions=8).selectExpr("id", "-id v"), tmp_path / "table")
     enable(force=True)

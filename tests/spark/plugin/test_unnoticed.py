@@ -14,7 +14,6 @@ import lbf_spark as lbf
 from lbf_spark.spark import session
 
 pytestmark = pytest.mark.classic
-short = pytest.mark.short
 ADAPTIVE = "spark.sql.adaptive.enabled"
 adaptive_or_not = pytest.mark.parametrize("is_adaptive", [True, False])
 
@@ -31,7 +30,6 @@ def joined(spark, low=100):
     return spark.range(5000).join(spark.range(low, low + 50), "id")
 
 
-@short
 def test_explain_runs_no_statement(spark, enable, table_name):
     enable(force=True)
     name = table_name("written")
@@ -98,7 +96,6 @@ def test_each_attempt_of_a_task_rests_at_the_same_rows(spark, conf, enable):
     assert len(set(runs)) > 1  # Each query has rests of its own.
 
 
-@short
 @adaptive_or_not
 def test_a_second_action_and_one_from_another_thread(spark, conf, enable, tmp_path, is_adaptive):
     conf({ADAPTIVE: is_adaptive})

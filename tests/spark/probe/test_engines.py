@@ -37,8 +37,6 @@ from lbf_spark.spark.building.filling import fill
 from lbf_spark.spark.probe import engines
 from lbf_spark.spark.shipping import java as jars
 
-short = pytest.mark.short
-
 
 def mixed(count, seed, member):
     random = np.random.default_rng(seed)
@@ -86,12 +84,12 @@ def assert_one_answer(spark, tmp_path, built, queries, which=("jvm", "pandas")):
 @pytest.mark.parametrize(
     ("make", "options"),
     [
-        pytest.param(numbers, {"backup": "fuse"}, marks=short),
+        (numbers, {"backup": "fuse"}),
         (numbers, {"backup": "bloom", "model": GradientBoostingClassifier(n_estimators=5)}),
         (numbers, {"backup": "fuse", "fpr": 1e-7, "model": None}),
         (numbers, {"backup": "fuse", "fpr": 0.7, "model": None}),
-        pytest.param(long_words, {"backup": "cuckoo"}, marks=short),
-        pytest.param(mixed, {"backup": "bloom"}, marks=short),
+        (long_words, {"backup": "cuckoo"}),
+        (mixed, {"backup": "bloom"}),
     ],
 )
 def test_one_answer_for_every_key(spark, tmp_path, monkeypatch, make, options):
@@ -114,7 +112,7 @@ def test_both_engines_read_every_format(spark, tmp_path, name):
     assert_one_answer(spark, tmp_path, loaded, pa.table(columns, names=list("ab")[: len(columns)]))
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=short), 1, 2, 3])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_exact_stretches_and_added_keys(spark, tmp_path, distributed, seed):
     keys, near = patchwork(seed)
     pq.write_table(pa.table({"key": keys}), tmp_path / "keys")
@@ -231,7 +229,6 @@ def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, mo
         built.apply(spark.range(3), "id", engine="jvm")
 
 
-@short
 @pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "fuse")])
 def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
     conf({"spark.lbf.engine": engine})
@@ -252,7 +249,7 @@ def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
 @pytest.mark.parametrize(
     ("rows", "distinct", "fpr"),
     [
-        pytest.param(30_000, 30_000, 0.01, marks=short),
+        (30_000, 30_000, 0.01),
         (9000, 9000, 0.5),
         (9000, 9000, 0.7),
         (9000, 7, 2e-9),
@@ -281,7 +278,6 @@ def test_a_build_on_the_executors_keeps_a_budget_with_text_keys(spark, distribut
     assert built.apply(keys).count() == 20_000
 
 
-@short
 def test_the_udf_runs_on_one_side_of_a_join(spark, tmp_path):
     rows = spark.range(100).selectExpr("nullif(id, 7) AS `the key`", "id % 2 AS day")
     rows.write.partitionBy("day").parquet(str(tmp_path / "t"))
@@ -309,7 +305,6 @@ def test_the_udf_runs_on_one_side_of_a_join(spark, tmp_path):
         assert spark.read.parquet(str(tmp_path / "out")).count() == 3
 
 
-@short
 def test_habits(spark, conf):
     big = 2**53 + 1
     frame = spark.sql(f"SELECT explode(array(1, 2, 3, NULL, {big})) AS k").selectExpr(
@@ -340,7 +335,6 @@ def test_habits(spark, conf):
         frame.where(by_number.udf()(F.col("s"))).collect()
 
 
-@short
 def test_options_come_from_the_spark_conf(spark, conf):
     conf({"spark.lbf.fpr": "0.001", "spark.lbf.backup": "bloom", "spark.lbf.force": "true"})
     report = lbf.build(spark.range(5000), "id", backup="fuse").report
@@ -352,7 +346,6 @@ def test_options_come_from_the_spark_conf(spark, conf):
         lbf.build(spark.range(5), "id")
 
 
-@short
 def test_metrics_and_closing(spark, engine):
     with lbf.from_keys(range(10), fpr=1e-8) as built:
         kept = built.apply(spark.range(1000), "id", engine=engine)

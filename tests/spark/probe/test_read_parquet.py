@@ -16,7 +16,7 @@ from support import REFERENCE, physical_plan, rows, saved
 import lbf_spark as lbf
 from lbf_spark.spark.parquet import listing, reading
 
-short, classic = pytest.mark.short, pytest.mark.classic
+classic = pytest.mark.classic
 COLUMNS = [
     "nullif(int(id), 6) AS k",
     "CAST(id / 3 AS decimal(9, 2)) small",
@@ -52,9 +52,7 @@ def assert_same(spark, built, path, on=None, columns=None):
     return found.total()
 
 
-@pytest.mark.parametrize(
-    "times", [pytest.param("INT96", marks=short), "TIMESTAMP_MICROS", "TIMESTAMP_MILLIS"]
-)
+@pytest.mark.parametrize("times", ["INT96", "TIMESTAMP_MICROS", "TIMESTAMP_MILLIS"])
 def test_every_type_in_partition_folders(spark, conf, thirds, tmp_path, times):
     conf({"spark.sql.parquet.outputTimestampType": times})
     conf(

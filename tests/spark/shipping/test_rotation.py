@@ -45,7 +45,6 @@ def test_the_first_builds_and_any_opens(references, tmp_path):
     assert pickle.loads(pickle.dumps(loaded)).contains([1, 2]).all()
 
 
-@pytest.mark.short
 def test_executors_get_the_secret_that_opens_it(spark, references, tmp_path, engine):
     lbf.from_keys([1, 2], fpr=1e-6, secret=references[1]).save(tmp_path / "f")
     for old in (references[1], (tmp_path / "old,1").read_text):

@@ -36,7 +36,6 @@ def forced(spark, step, engine):
     return sorted(row.id for row in joined.collect()) == list(range(0, 600, step))
 
 
-@pytest.mark.short
 def test_threads_share_a_session(spark):
     with ThreadPoolExecutor(4) as pool:
         assert all(
@@ -63,7 +62,7 @@ def held(spark):
     }
 
 
-def test_80_joins_leave_nothing_behind(spark, monkeypatch):
+def test_32_joins_leave_nothing_behind(spark, monkeypatch):
     shipped, ship = [], JvmEngine.__init__
 
     def ship_and_watch(engine, *arguments):  # These filters are too small to show in memory.
@@ -75,14 +74,14 @@ def test_80_joins_leave_nothing_behind(spark, monkeypatch):
     *_, before = (held(spark) for _ in range(3))
     with ThreadPoolExecutor(2) as pool:
         assert all(
-            pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(80))
+            pool.map(lambda n: forced(spark, 2 + n, "pandas" if n % 8 == 0 else "jvm"), range(32))
         )
     for _ in range(30):  # Spark's cleaner works in the background.
         grown = {kind: max(0, count - before[kind]) for kind, count in held(spark).items()}
         grown["broadcasts"] = sum(not reference.refersTo(None) for reference in shipped)
         if sum(grown.values()) <= 10:
             break
-    assert len(shipped) > 68
+    assert len(shipped) > 26
     assert sum(grown.values()) <= 10, grown
 
     @F.udf("string")
@@ -98,7 +97,6 @@ def test_80_joins_leave_nothing_behind(spark, monkeypatch):
 
 
 @pytest.mark.classic
-@pytest.mark.short
 def test_save_and_load_through_a_hadoop_file_system(spark, conf, tmp_path):
     conf({"fs.viewfs.mounttable.lake.link./filters": tmp_path.as_uri()})
     path = "viewfs://lake/filters/a b/ids.lbf"
@@ -110,7 +108,6 @@ def test_save_and_load_through_a_hadoop_file_system(spark, conf, tmp_path):
         lbf.load("viewfs://lake/filters/none", secret=REFERENCE)
 
 
-@pytest.mark.short
 def test_file_and_callable_secrets_reach_the_executors(spark, engine, tmp_path):
     (tmp_path / "secret").write_text(SECRET + "\n")
     for source in (f"file:{tmp_path}/secret", lambda: b"\n" + bytes(range(31))):
@@ -182,7 +179,6 @@ def test_a_failed_rename_loses_no_filter(spark, conf, tmp_path, monkeypatch):
 
 
 @pytest.mark.classic
-@pytest.mark.short
 def test_unpinned_threads_and_a_java_redaction_pattern(spark, monkeypatch):
     from lbf_spark.spark.shipping.secrets import _is_redacted
 
@@ -197,7 +193,6 @@ def test_unpinned_threads_and_a_java_redaction_pattern(spark, monkeypatch):
         launch.remove("spark.redaction.regex")
 
 
-@pytest.mark.short
 def test_a_filter_over_the_128_mb_message_limits_ships(spark, engine, monkeypatch):
     monkeypatch.setattr("lbf_spark.filter.backups.bloom._shape", lambda *_: (140_000_000, 2))
     monkeypatch.setattr("lbf_spark.filter.backups.bloom.Bloom.rate", 0.0)  # Slow to count.

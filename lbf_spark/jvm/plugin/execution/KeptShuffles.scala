@@ -18,9 +18,10 @@ import lbfspark.plugin.graph.StageReading
  * Keeps the shuffles that Spark would have started if no probe had waited.
  *
  * Spark starts both sides of a join at once. If one turns out small, the join becomes a broadcast,
- * and reads the other's shuffle. A probe side that has waited has no shuffle yet, so Spark would move
- * its scan into the stage above the join. That saves a shuffle if the stage above is a write or an
- * aggregate. But below `coalesce(1)` the scan would run in one task, and below `orderBy` twice.
+ * and reads the other's shuffle. A probe side that has waited has no shuffle yet, so Spark would
+ * move its scan into the stage above the join. That saves a shuffle if the stage above is a write
+ * or an aggregate. But below `coalesce(1)` the scan would run in one task, and below `orderBy`
+ * twice.
  */
 object KeptShuffles extends AdaptiveSparkPlanHelper {
 
@@ -80,8 +81,8 @@ object KeptShuffles extends AdaptiveSparkPlanHelper {
   }
 
   /**
-   * Spark itself leaves out a shuffle whose side still awaits another stage. It may well do so for a
-   * side that only reads a probe's shuffle, since probe sides are the slow ones.
+   * Spark itself leaves out a shuffle whose side still awaits another stage. It may well do so for
+   * a side that only reads a probe's shuffle, since probe sides are the slow ones.
    */
   private def isHeldUpOnlyByUs(side: SparkPlan): Boolean = {
     def hasProbe(plan: SparkPlan) = find(plan)(_.isInstanceOf[ProbeExec]).nonEmpty

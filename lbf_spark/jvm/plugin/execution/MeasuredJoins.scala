@@ -14,9 +14,9 @@ import lbfspark.plugin.graph.Sizes
  * Above a filter, a join's side counts as no smaller than Spark first estimated it, until it has
  * been measured.
  *
- * Adaptive execution estimates a side from any shuffle inside it. Take a side that explodes each row
- * of a 50 MB shuffle into 365. A filter shrinks that shuffle to 1 MB, so Spark would take the side
- * for 1 MB and broadcast 365. Here the side keeps its first estimate, so Spark shuffles it as
+ * Adaptive execution estimates a side from any shuffle inside it. Take a side that explodes each
+ * row of a 50 MB shuffle into 365. A filter shrinks that shuffle to 1 MB, so Spark would take the
+ * side for 1 MB and broadcast 365. Here the side keeps its first estimate, so Spark shuffles it as
  * planned. That measures it, and Spark broadcasts it if it really is small.
  */
 private object MeasuredJoins {

@@ -9,8 +9,8 @@ import lbfspark.plugin.report.{Label, Labelled}
 
 /**
  * A step of ours in a logical plan. It passes on its child's estimates, so Spark makes the choices
- * that it makes for the plain query. Spark may copy it with new ids for its columns, so it must hold
- * each column as an expression of its own, and never inside another object.
+ * that it makes for the plain query. Spark may copy it with new ids for its columns, so it must
+ * hold each column as an expression of its own, and never inside another object.
  */
 sealed trait Step extends UnaryNode with PassesRowsOn {
   override def output: Seq[Attribute] = child.output

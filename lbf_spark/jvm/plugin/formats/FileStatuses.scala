@@ -21,11 +21,12 @@ private object FileStatuses {
     val picksFiles = OptionsThatPickFiles.exists(CaseInsensitiveMap(table.options).contains)
     val named = table.location.rootPaths.toSet
     val places = files.map(file => if (picksFiles || named(file)) file else file.getParent).distinct
-    val found = Internals.inParallel(places.toVector.map(at => at -> at.getFileSystem(conf)), Threads) {
-      case (place, system) =>
-        try system.listStatus(place).toSeq
-        catch { case _: FileNotFoundException => Nil }
-    }
+    val found =
+      Internals.inParallel(places.toVector.map(at => at -> at.getFileSystem(conf)), Threads) {
+        case (place, system) =>
+          try system.listStatus(place).toSeq
+          catch { case _: FileNotFoundException => Nil }
+      }
     found.flatten.map(file => file.getPath -> file).toMap
   }
 }

@@ -60,9 +60,11 @@ object Jdbc extends TableFormat {
 
   /**
    * A driver reads a date as midnight in its JVM's zone. If that zone skipped the day, as Samoa did
-   * 2011-12-30, Spark gets the next one. So each range starts a day earlier.
+   * 2011-12-30, Spark gets the next one. Derby reads the bounds that we send in the same way. So
+   * each range starts two days earlier.
    */
   private def storedSpans(filter: ColumnFilter): IndexedSeq[Span] =
     if (filter.dataType != DateType) filter.domain.spans
-    else Span.union(filter.domain.spans.map(days => Span(days.low.asInstanceOf[Long] - 1, days.high)))
+    else
+      Span.union(filter.domain.spans.map(days => Span(days.low.asInstanceOf[Long] - 2, days.high)))
 }

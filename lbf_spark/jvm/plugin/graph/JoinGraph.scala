@@ -97,7 +97,9 @@ final class JoinGraph(plan: LogicalPlan) {
     if Sizes.mayOutgrowAShuffle(broadcast)
   } yield broadcast
 
-  /** Spark's estimate of a join with the columns of both sides is their product, and never small. */
+  /**
+   * Spark's estimate of a join with the columns of both sides is their product, and never small.
+   */
   private def takesItsSizeFromAShuffle(side: PlanPosition, edge: Edge): Boolean = {
     def passesItOn(step: LogicalPlan) = step match {
       case join: Join => LeftExistence.unapply(join.joinType).nonEmpty

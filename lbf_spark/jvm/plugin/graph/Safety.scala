@@ -41,8 +41,8 @@ object Safety extends PredicateHelper {
   def changesRows(command: LogicalPlan): Boolean = rowLevelWrites(command.nodeName)
 
   /**
-   * Whether it reads a stream, or a batch of `foreachBatch` that keeps state. Such a batch saves its
-   * state as it is read, so it must be read even if the join's other side turns out empty.
+   * Whether it reads a stream, or a batch of `foreachBatch` that keeps state. Such a batch saves
+   * its state as it is read, so it must be read even if the join's other side turns out empty.
    */
   def readsAStream(side: LogicalPlan): Boolean = side.isStreaming || side.exists {
     case batch: LogicalRDD => keepsState(batch.rdd, mutable.Set())

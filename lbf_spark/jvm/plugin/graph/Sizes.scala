@@ -5,7 +5,9 @@ import org.apache.spark.sql.catalyst.expressions.aggregate._
 import org.apache.spark.sql.catalyst.plans.LeftExistence
 import org.apache.spark.sql.catalyst.plans.logical._
 
-/** Which steps give no more than they get, so that the size of a shuffle below them bounds theirs. */
+/**
+ * Which steps give no more than they get, so that the size of a shuffle below them bounds theirs.
+ */
 object Sizes {
 
   /** Whether it adds no row to its first input, and each column that it adds has a fixed width. */

@@ -17,8 +17,8 @@ object StageReading {
   case object OnceIfUnpartitioned extends StageReading
 
   /**
-   * All else, such as `coalesce`, a sort or a limit. A query's own rows too, since `collect` runs the
-   * same plan as `toLocalIterator` and `rdd`.
+   * All else, such as `coalesce`, a sort or a limit. A query's own rows too, since `collect` runs
+   * the same plan as `toLocalIterator` and `rdd`.
    */
   case object Unknown extends StageReading
 

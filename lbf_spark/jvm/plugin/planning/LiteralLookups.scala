@@ -127,7 +127,8 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
       kinds: Array[DataType],
       values: Seq[Seq[Any]]): Option[FilterCoordinator] = {
     val bytes = TableFormat.bytesOf(scan)
-    val literals = values.zip(kinds).map { case (column, kind) => column.map(Literal(_, kind)).toSet }
+    val literals =
+      values.zip(kinds).map { case (column, kind) => column.map(Literal(_, kind)).toSet }
     def made = {
       val combinations = values.map(column => BigInt(column.size)).product
       val worthwhile = (bytes / bytesPerCombination).min(index.manifest.keys / rowsPerCombination)

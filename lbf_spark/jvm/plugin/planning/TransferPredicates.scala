@@ -49,7 +49,8 @@ object TransferPredicates extends Rule[LogicalPlan] {
       val joined =
         if (plan.containsPattern(JOIN)) filterJoins(hints, settings, indexes) else hints.plan
       indexes.fold(joined) { matching =>
-        val result = if (settings.enabled) new LiteralLookups(matching, settings).addTo(joined) else joined
+        val result =
+          if (settings.enabled) new LiteralLookups(matching, settings).addTo(joined) else joined
         result.setTagValue(IndexReport.refusals, matching.refusals)
         result
       }
