@@ -13,6 +13,7 @@ from lbf_spark.api import (
     load,
     plan_join,
     prefilter,
+    refresh,
 )
 from lbf_spark.errors import LbfError
 
@@ -30,4 +31,5 @@ __all__ = [
     "load",
     "plan_join",
     "prefilter",
+    "refresh",
 ]

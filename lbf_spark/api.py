@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import numpy as np
+
 from lbf_spark.display.card import Card, Shown
 from lbf_spark.display.comparison import Comparison
 from lbf_spark.display.explanation import Explanation
@@ -15,8 +17,8 @@ from lbf_spark.display.index_card import IndexCard
 from lbf_spark.display.metrics import Metrics
 from lbf_spark.display.progress import Progress
 from lbf_spark.display.report import Report
-from lbf_spark.errors import LbfError, SecretError, log
-from lbf_spark.filter import disk, fileformat, tables
+from lbf_spark.errors import CannotFilter, LbfError, SecretError, log
+from lbf_spark.filter import disk, envelope, tables
 from lbf_spark.filter.arrays import Bools
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.convert import infer_fields, named_columns, to_rows
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from lbf_spark.spark.join.plan import JoinPlan
     from lbf_spark.spark.join.request import Request
     from lbf_spark.spark.probe.deployment import Deployment
+    from lbf_spark.spark.sources.following import Follower
 
     On = str | list[str] | dict[str, str] | Column | list[Column] | None
 
@@ -50,18 +53,67 @@ class Filter(Shown):
         1000
     """
 
-    def __init__(self, structure: Structure, secret: Secret, timings: dict[str, float]) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        secret: Secret,
+        timings: dict[str, float],
+        *,
+        is_loaded: bool = False,
+        as_built: bool = False,
+    ) -> None:
         self._structure = structure
         self._secret = secret
         self._timings = timings
+        self._is_loaded, self._is_as_built = is_loaded, as_built
         self._local_tally = structure.new_tally()
         self._why_not_stored = ""  # Why the plugin could never use what `build` made
+        self._table_roots: list[str] = []  # Where it must not be saved
 
     @cached_property
     def _deployment(self) -> Deployment:
+        """Of the keys as they were built."""
         from lbf_spark.spark.probe.deployment import Deployment
 
         return Deployment(self._structure, self._secret)
+
+    @cached_property
+    def _follower(self) -> Follower | None:
+        source = self._structure.promises.source
+        if source is None or self._is_as_built:
+            return None
+        from lbf_spark.spark.sources.following import Follower
+
+        return Follower(self._deployment, source, self._is_loaded)
+
+    def _current(self, spark: SparkSession) -> Deployment:
+        """It also passes the keys that the filter's table has gained."""
+        return self._follower.deployment(spark) if self._follower else self._deployment
+
+    def _current_test(self) -> Callable[[Any], Bools]:
+        """The same, for data in this process."""
+        if self._structure.promises.source is None or self._is_as_built:
+            return self.contains
+        spark = _active_session()
+        if spark is None:
+            raise CannotFilter(
+                "This filter must be checked against its source, which takes a SparkSession: start "
+                "one. To test the keys as they were built, load it with as_built=True."
+            )
+        return partial(self._current(spark).structure.contains, tally=self._local_tally)
+
+    def _deployments(self) -> set[Deployment]:
+        """Those that have been made so far."""
+        made = vars(self)
+        follower = made.get("_follower")
+        return set(filter(None, [made.get("_deployment"), follower and follower.latest]))
+
+    def _changed_to(self, structure: Structure) -> Filter:
+        changed = Filter(
+            structure, self._secret, {}, is_loaded=self._is_loaded, as_built=self._is_as_built
+        )
+        changed._table_roots = self._table_roots
+        return changed
 
     def apply(
         self, df: Table, on: str | list[str] | None = None, *, engine: str | None = None
@@ -69,6 +121,7 @@ class Filter(Shown):
         """Keep the rows whose key may be in the filter. `on` defaults to the filter's key names.
 
         `df` is a Spark DataFrame, a pandas, Arrow or Polars table, or an Arrow batch reader.
+        Keys that the filter's table has gained since the build pass too.
 
         Example:
             >>> items.transform(f.apply).join(orders, "order_id").count()
@@ -76,8 +129,11 @@ class Filter(Shown):
         """
         table: Any = df
         if _is_spark_frame(df):
-            return cast(Table, self._deployment.apply(table, on, engine))
-        return cast(Table, tables.keep(table, on, self._structure.routing, self.contains))
+            from lbf_spark.spark import session
+
+            session.require_frame(table, "df")
+            return cast(Table, self._current(table.sparkSession).apply(table, on, engine))
+        return cast(Table, tables.keep(table, on, self._structure.routing, self._current_test()))
 
     def read_parquet(
         self,
@@ -97,8 +153,9 @@ class Filter(Shown):
         """
         from lbf_spark.spark.parquet import listing, reading
 
-        table = listing.open_table(_required_session(spark), os.fspath(path))
-        return reading.read(self._deployment, table, on, columns)
+        spark = _required_session(spark)
+        table = listing.open_table(spark, os.fspath(path))
+        return reading.read(self._current(spark), table, on, columns)
 
     def udf(self, spark: SparkSession | None = None) -> Callable[..., Column]:
         """The pandas engine as a function of columns.
@@ -106,7 +163,8 @@ class Filter(Shown):
         Example:
             >>> kept = items.where(f.udf()("order_id"))
         """
-        return self._deployment.column_function(_required_session(spark))
+        spark = _required_session(spark)
+        return self._current(spark).column_function(spark)
 
     def register(self, name: str, spark: Any = None, *, connection: Any = None) -> None:
         """Make the filter a SQL function of its key columns, in Spark or a DuckDB connection.
@@ -117,12 +175,15 @@ class Filter(Shown):
         """
         target = spark if connection is None else connection
         if hasattr(target, "create_function"):
-            tables.register_in_duckdb(target, name, self._structure.routing, self.contains)
+            tables.register_in_duckdb(target, name, self._structure.routing, self._current_test())
         else:
-            self._deployment.register(_required_session(target), name)
+            spark = _required_session(target)
+            self._current(spark).register(spark, name)
 
     def contains(self, keys: Any) -> Bools:
-        """Test keys in this process. Several columns come as tuples, a dict or a table.
+        """Test keys in this process, against the set as it was built.
+
+        Several columns come as tuples, a dict or a table.
 
         Example:
             >>> f.contains(["o20", None])
@@ -137,25 +198,15 @@ class Filter(Shown):
             >>> f = lbf.from_keys(["o1", "o2", "o3"], growth=0.5).add(["o4"])
         """
         if _is_spark_frame(keys):
-            return Filter(self._with_frame(keys, on), self._secret, {})
+            from lbf_spark.spark.sources import refreshing
+
+            return self._changed_to(refreshing.with_added(self._deployment, keys, on))
         fields = self._structure.routing.fields
         rows, _ = to_rows(named_columns(tables.key_columns(keys, on)), fields, len(fields))
-        return Filter(self._structure.with_added(rows), self._secret, {})
-
-    def _with_frame(self, frame: DataFrame, on: str | list[str] | None) -> Structure:
-        """If the frame has the new files of the filter's table, the record now says so."""
-        from lbf_spark.spark.plugin import provenance
-
-        source = self._structure.promises.source
-        names = [key.name for key in self._structure.routing.keys] if on is None else on
-        added = provenance.describe(frame, names) if source else ""
-        grown = self._structure.with_added(self._deployment.new_keys(frame, on))
-        if source and added == provenance.describe(frame, names):  # No write landed meanwhile.
-            return grown.with_source(provenance.extended(frame.sparkSession, source, added))
-        return grown
+        return self._changed_to(self._structure.with_added(rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the filter, replacing any file there in one step. The secret is not in it.
+        """Write the filter, replacing any file there in one step. It is encrypted.
 
         Example:
             >>> f.save("filters/orders.lbf")
@@ -165,13 +216,17 @@ class Filter(Shown):
                 f"This filter has a throwaway secret and could never be opened: {HOW_TO_SET}, "
                 "and build it again."
             )
-        location = os.fspath(path)
-        if spark := _session_for(location):
+        location, spark = os.fspath(path), _session_for(os.fspath(path))
+        if self._table_roots and (active := _active_session()):
             from lbf_spark.spark.shipping import storage
 
-            storage.write_filter(spark, location, self._structure.data)
+            storage.require_outside(active, location, self._table_roots)
+        if spark:
+            from lbf_spark.spark.shipping import storage
+
+            storage.write_filter(spark, location, self._structure.sealed_anew())
         else:
-            disk.write_whole(location, self._structure.data)
+            disk.write_whole(location, self._structure.sealed_anew())
         if self._why_not_stored:
             log.warning(
                 "The plugin will never use %s, though `apply` and `join` can. %s",
@@ -209,8 +264,10 @@ class Filter(Shown):
             >>> f.metrics.rows_in
             20000
         """
-        if "_deployment" in vars(self) and (tally := self._deployment.counts()) is not None:
-            return Metrics.of(self._structure, tally, self._deployment.row_bytes)
+        deployments = self._deployments()
+        if tallies := [tally for each in deployments if (tally := each.counts()) is not None]:
+            row_bytes = max(each.row_bytes for each in deployments)
+            return Metrics.of(self._structure, np.sum(tallies, axis=0), row_bytes)
         return Metrics.of(self._structure, self._local_tally, 0) if self._local_tally[0] else None
 
     def plot(self) -> Any:
@@ -229,8 +286,8 @@ class Filter(Shown):
         Example:
             >>> f.close()
         """
-        if "_deployment" in vars(self):
-            self._deployment.release()
+        for deployment in self._deployments():
+            deployment.release()
 
     def __enter__(self) -> Filter:
         return self
@@ -241,11 +298,27 @@ class Filter(Shown):
     def __reduce__(self) -> tuple[Any, ...]:
         if not self._secret.executors_can_read:
             raise SecretError("Only a filter with an env: or file: secret can be pickled: use one.")
-        return _opened, (self._structure.data, self._secret.origin)
+        return _opened, (self._structure.sealed_anew(), self._secret.origin, self._is_as_built)
 
     def _card(self) -> Card:
         card, metrics = self.report._card(), self.metrics
         return Card(card.title, card.facts + (metrics.facts() if metrics else []), card.table)
+
+
+class Refreshed(Filter):
+    """The filter that `refresh` has left at its path.
+
+    `skipped` says that nothing had changed. Otherwise `files_read` counts the new files whose keys
+    were added, or `rebuilt` says why it was built anew.
+
+    Example:
+        >>> lbf.refresh(orders, "order_id", "refreshed.lbf").rebuilt
+        'there was no filter yet'
+    """
+
+    skipped = False
+    files_read: int | None = None
+    rebuilt: str | None = None
 
 
 def enable(
@@ -402,25 +475,81 @@ def build(
     """
     from lbf_spark.spark import session
     from lbf_spark.spark.building import builder
-    from lbf_spark.spark.plugin import provenance
+    from lbf_spark.spark.sources import recording
 
     session.require_frame(build, "build")
-    spark = build.sparkSession
+    spark, keys = build.sparkSession, recording.selected_keys(build, on)
     checked, secret = _options_and_secret(spark, options)
-    progress = session.progress(spark)
-    if secret.is_throwaway:  # It can't be saved, so no query will look for it.
-        structure = builder.build(build, on, probe, probe_on, checked, secret, progress)
-        return Filter(structure, secret, progress.timings)
-    read = provenance.describe(build, on)
-    made_with = {"options": checked.recorded(probe is not None)}
-    source = None if isinstance(read, str) else read | made_with
+    progress, recorded = session.progress(spark), recording.record(keys)
+    source = recorded.record and recorded.record | {"options": checked.recorded(probe is not None)}
     structure = builder.build(build, on, probe, probe_on, checked, secret, progress, source)
-    if source and read != provenance.describe(build, on):
-        structure = structure.with_source(None)
-        read = "Its table was written to during the build. Build it again."
+    if source and (confirmed := recording.confirmed(keys, source)) != source:
+        structure = structure.with_source(confirmed)
     built = Filter(structure, secret, progress.timings)
-    built._why_not_stored = provenance.why_unusable(structure.routing, read, build)
+    built._why_not_stored = recording.why_no_query_uses(structure.routing, recorded, keys)
+    built._table_roots = recorded.scan.roots if recorded.scan else []
     return built
+
+
+def refresh(
+    table: DataFrame,
+    on: str | list[str] | dict[str, str],
+    path: str | os.PathLike[str],
+    *,
+    probe: DataFrame | None = None,
+    probe_on: str | list[str] | None = None,
+    **options: Any,
+) -> Refreshed:
+    """Do the least that leaves a filter of the table's keys at `path`. It takes `build`'s options.
+
+    With `growth`, it reads only the table's new files. It replaces only a filter that it can open.
+
+    Example:
+        >>> f = lbf.refresh(spark.table("orders"), "order_id", "orders.lbf", growth=0.5)
+        >>> lbf.refresh(spark.table("orders"), "order_id", "orders.lbf", growth=0.5).skipped
+        True
+    """
+    from lbf_spark.spark import session
+    from lbf_spark.spark.sources import recording, refreshing
+
+    session.require_frame(table, "table")
+    checked, secret = _options_and_secret(table.sparkSession, options)
+    if secret.is_throwaway:
+        raise SecretError(f"A saved filter needs a secret: {HOW_TO_SET}.")
+    outcome: refreshing.Fresh | refreshing.Grown | refreshing.Rebuild
+    if saved := _held(os.fspath(path), options.get("secret")):
+        keys, wanted = recording.selected_keys(table, on), checked.recorded(probe is not None)
+        outcome = refreshing.refresh(saved._deployment, keys, wanted, secret)
+    else:
+        outcome = refreshing.Rebuild("there was no filter yet")
+    if isinstance(outcome, refreshing.Rebuild):
+        built = build(table, on, probe=probe, probe_on=probe_on, **options)
+        built.save(path)
+        result = Refreshed(built._structure, secret, built._timings)
+        result.rebuilt = outcome.reason
+    elif isinstance(outcome, refreshing.Grown):
+        result = Refreshed(outcome.structure, secret, {})
+        result.save(path)
+        result.files_read = outcome.files_read
+    else:
+        result = Refreshed(outcome.structure, secret, {})
+        result.skipped = True
+    return result
+
+
+def _held(path: str, secret: SecretSource | None) -> Filter | None:
+    """None if nothing is there. Anything else that doesn't open is not ours to replace."""
+    from lbf_spark.spark.shipping import storage
+
+    spark = _session_for(path)
+    if not (storage.exists(spark, path) if spark else disk.exists(path)):
+        return None
+    try:
+        return load(path, secret=secret)
+    except LbfError as error:
+        raise type(error)(
+            f"{path} is left as it is, so move it or choose another path. {error}"
+        ) from None
 
 
 def index(
@@ -474,8 +603,13 @@ def from_keys(keys: Any, *, negatives: Any = None, **options: Any) -> Filter:
     return Filter(structure, secret, progress.timings)
 
 
-def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) -> Filter:
+def load(
+    path: str | os.PathLike[str], *, secret: SecretSource | None = None, as_built: bool = False
+) -> Filter:
     """Open a saved filter, with the secret that built it. `secret` may list several to try.
+
+    The filter keeps up with the table that it was built from. With `as_built` it is the set as it
+    was built, and nothing is checked: use that for a blocklist, or in another system.
 
     Example:
         >>> f = lbf.load("orders.lbf", secret="env:LBF_SECRET")
@@ -483,7 +617,7 @@ def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) ->
     location, known = os.fspath(path), cache(partial(_required_secret, secret))
 
     def keyring_for(header: bytes) -> Keyring:
-        return fileformat.keyring_for(header, known())
+        return envelope.keyring_for(header, known())
 
     if spark := _session_for(location):
         from lbf_spark.spark.shipping import storage
@@ -491,15 +625,17 @@ def load(path: str | os.PathLike[str], *, secret: SecretSource | None = None) ->
         data = storage.read_filter(spark, location, keyring_for)
     else:
         data = disk.read_filter(location, keyring_for)
-    fileformat.read_salt(data, len(data))
+    envelope.read_salt(data, len(data))
     # Executors are sent to the secret that opens it, which may be an older one.
-    return Filter(Structure.open(data, keyring_for(data)), fileformat.secret_for(data, known()), {})
+    structure, opener = Structure.open(data, keyring_for(data)), envelope.secret_for(data, known())
+    return Filter(structure, opener, {}, is_loaded=True, as_built=as_built)
 
 
-def _opened(data: bytes, source: SecretSource | None) -> Filter:
+def _opened(data: bytes, source: SecretSource | None, as_built: bool = False) -> Filter:
     """Pickles name this function."""
     secret = _required_secret(source)
-    return Filter(Structure.open(data, fileformat.keyring_for(data, secret)), secret, {})
+    structure = Structure.open(data, envelope.keyring_for(data, secret))
+    return Filter(structure, secret, {}, is_loaded=True, as_built=as_built)
 
 
 def _required_secret(source: SecretSource | None) -> Secret:

@@ -1,7 +1,9 @@
 """The random tables again, indexed and then changed. Every query must give the plain rows."""
 
+import os
 import shutil
 from collections import Counter
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,6 +13,7 @@ from random_tables import READING, PlainFiles, numbered, slices, some
 from support import REFERENCE
 
 import lbf_spark as lbf
+from lbf_spark.errors import CannotFilter
 from lbf_spark.spark.session import column_of
 
 
@@ -119,6 +122,7 @@ class IndexedFiles(Indexed, PlainFiles):
             return "unreadable"
         self.changes = 0
         steps = ["append", "overwrite", "remove", "compact", "refresh", "refresh", "read_otherwise"]
+        steps += ["swap_in_place"]
         steps = self.dice.sample([*steps, "damage"], self.dice.randint(0, 3))
         for step in sorted(steps, key="damage".__eq__):  # A damaged header needs a person.
             self.story.append(step)
@@ -141,6 +145,14 @@ class IndexedFiles(Indexed, PlainFiles):
 
     def overwrite(self):
         self.new_file(self.dice.choice(self.data_files()))
+
+    def swap_in_place(self):
+        """Two files trade their contents and keep their times, as after a restore from tar."""
+        files = [self.dice.choice(self.data_files()) for _ in range(2)]
+        contents = [(file.read_bytes(), file.stat()) for file in files]
+        for file, (data, _), (_, own) in zip(files, contents[::-1], contents, strict=True):
+            file.write_bytes(data)
+            os.utime(file, ns=(own.st_atime_ns, own.st_mtime_ns))
 
     def remove(self):
         if len(self.data_files()) > 1:
@@ -168,6 +180,7 @@ class IndexedLake(Indexed):
         (self.folder / "filters").mkdir()
         self.index(self.table, self.key)
         self.version, self.indexed_key = self.current_version(), self.key
+        self.known = self.filter_of_keys()
         steps = [step for step in self.steps if step not in ("partition", "replace_key")]
         steps += ["delete_keys", "overwrite", "compact", "refresh", "refresh", "restore", "damage"]
         steps = self.dice.sample(steps, self.dice.randint(1, 3))
@@ -177,6 +190,13 @@ class IndexedLake(Indexed):
         for step in sorted(steps, key="damage".__eq__):
             self.story.append(step)
             getattr(self, step)()
+            if step == "refresh":
+                self.known = self.filter_of_keys()
+
+    def filter_of_keys(self):
+        if is_readable(self.table, self.key):
+            return self.key, lbf.build(self.table(), self.key, fpr=1e-6, model=None)
+        return None, None
 
     def table(self):
         return self.spark.table(self.name)
@@ -195,6 +215,11 @@ class IndexedLake(Indexed):
         self.sql("INSERT OVERWRITE {} SELECT * FROM {} WHERE v % 2 = 0")
 
     def check(self, table, key, build):
+        built_on, known = self.known
+        if built_on == self.key and is_readable(table, self.key):  # It is stale by now.
+            held = self.table().where(F.col(self.key).isNotNull())
+            with suppress(CannotFilter):  # Such as a decimal that has been widened
+                assert known.apply(held).count() == held.count(), self.story
         return self.compare(table, self.key, build)
 
 

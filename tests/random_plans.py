@@ -106,7 +106,7 @@ def stored(dice, tables=("t1", "t2")):
 
 
 def stored_wrongly(dice):
-    """The filter of `replaced` was built before its file was, in a way that no listing shows."""
+    """The filter of `replaced` is stale, and of an old format that can't tell."""
     return stored(dice, ["replaced"])
 
 
@@ -271,6 +271,8 @@ def becomes_a_broadcast(dice):
             f"(SELECT a, b, s, counted(v) v FROM {table})",
             f"(SELECT a, b, s, counted(v) v FROM {table})",
             f"(SELECT * FROM {table} UNION ALL SELECT * FROM keys_last)",
+            f"(SELECT a, b, s, counted(v) v FROM {table} ANTI JOIN emptied USING (b))",
+            "(SELECT id a, 1 b, concat('k', id) s, counted(id) v FROM range(0, 3000, 1, 4))",
             f"(SELECT /*+ BROADCAST(m) */ l.* FROM {table} l LEFT JOIN t3 m ON l.b = m.v)",
         ]
     )

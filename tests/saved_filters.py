@@ -1,6 +1,9 @@
 """The keys of the filters in data/. Those files stand for released formats: never rewrite one."""
 
+from lbf_spark.filter import envelope
+
 SAVED = ["v1-steps-fuse", "v1-ngrams-bloom", "v1-forest-cuckoo", "v2-ngrams-fuse", "v2-exact-grown"]
+SAVED += ["v3-exact-grown"]
 
 
 def members(name, member=True):
@@ -13,3 +16,15 @@ def members(name, member=True):
     if "ngrams" in name:
         return [f"{'order' if member or n % 50 == 1 else 'visit'}-{n}" for n in numbers]
     return [(n % 5, n) for n in numbers] if "forest" in name else list(numbers)
+
+
+def save_as_format_2_did(built, path):
+    """In clear, and with digests of its files that no later release can reproduce."""
+    structure = built._structure
+    older = structure.with_source(structure.promises.source | {"proof": 2, "files": ["x"]})
+    description, body = map(bytes, envelope.opened(older.data, older.keyring))
+    contents = len(description).to_bytes(4, "little") + description + body + bytes(4)
+    keyring, length = older.keyring, envelope.HEADER.size + len(contents) + 32
+    signed = envelope.HEADER.pack(envelope.MAGIC, 2, length, keyring.salt, keyring.check) + contents
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(signed + keyring.mac().update(signed).digest())

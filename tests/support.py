@@ -11,6 +11,7 @@ from uuid import uuid4
 import numpy as np
 
 import lbf_spark as lbf
+from lbf_spark.filter import envelope
 
 ROOT = Path(__file__).resolve().parent.parent
 MODE = os.environ.get("LBF_TEST_SPARK", "local")
@@ -68,14 +69,16 @@ def patchwork(seed):
 
 def damaged(structure, random):
     """A filter's bytes with a few changed, under a valid MAC."""
-    body = bytearray(structure.data[:-32])
+    description, rest = envelope.opened(structure.sealed_anew(), structure.keyring)
+    body = bytearray(bytes(description) + bytes(rest))
     for _ in range(random.integers(1, 4)):
-        at = random.integers(42, min(len(body), random.choice([200, 400, len(body)])))
+        at = random.integers(0, min(len(body), random.choice([200, 400, len(body)])))
         value = random.choice([0, 1, 127, 128, 255, random.integers(256)])
         body[at : at + 4] = (bytes([value]) * random.choice([1, 4]) + body[at + 1 : at + 4])[
             : len(body[at : at + 4])
         ]
-    return bytes(body) + structure.keyring.mac().update(body).digest()
+    parts = bytes(body[: len(description)]), [bytes(body[len(description) :])]
+    return envelope.sealed(*parts, structure.keyring)
 
 
 def at_most(rate, trials):

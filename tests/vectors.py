@@ -1,4 +1,4 @@
-"""Published test vectors: RFC 4493 section 4, and RFC 5869 appendix A.1."""
+"""Published test vectors: RFC 4493 section 4, RFC 5869 appendix A.1, and NIST SP 800-38A F.5.5."""
 
 CMAC_KEY = bytes.fromhex("2b7e151628aed2a6abf7158809cf4f3c")
 _MESSAGE = bytes.fromhex(
@@ -11,6 +11,12 @@ CMAC_VECTORS = {
     _MESSAGE[:40]: "dfa66747de9ae63030ca32611497c827",
     _MESSAGE: "51f0bebf7e3b9d92fc49741779363cfe",
 }
+CTR_VECTOR = (
+    bytes.fromhex("603deb1015ca71be2b73aef0857d77811f352c073b6108d72d9810a30914dff4"),
+    bytes(range(0xF0, 0x100)),
+    _MESSAGE[:32],
+    bytes.fromhex("601ec313775789a5b7a7f504bbf3d228f443e3ca4d62b59aca84e990cacaf5c5"),
+)
 HKDF_VECTOR = (
     b"\x0b" * 22,
     bytes(range(13)),

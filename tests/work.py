@@ -79,20 +79,32 @@ class Meter:
         self._note_stages(group, work)
 
     def _note_stages(self, group, work):
-        context, tracker = self.spark._jsc.sc(), self.spark.sparkContext.statusTracker()
-        context.listenerBus().waitUntilEmpty()
-        jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
-        store = context.statusStore()
+        store = self.spark._jsc.sc().statusStore()
         graphs = self.spark._jvm.org.apache.spark.ui.scope.RDDOperationGraph
-        stages = {stage for job in jobs for stage in job.stageIds}
-        for number in filter(tracker.getStageInfo, stages):  # Spark soon forgets a skipped one.
-            stage = store.lastStageAttempt(number)
+        for stage in _stages_of(self.spark, group):
             if stage.inputRecords():
-                drawn = graphs.makeDotFile(store.operationGraphForStage(number))
+                drawn = graphs.makeDotFile(store.operationGraphForStage(stage.stageId()))
                 for table in re.findall(r'label="(Scan [^"]*?) ?"', drawn):
                     work.fewest_tasks[table] = min(
                         stage.numTasks(), work.fewest_tasks.get(table, 10**9)
                     )
+
+
+def records_read(spark, action):
+    context, group = spark.sparkContext, uuid4().hex
+    context.setJobGroup(group, "measured")
+    action()
+    context._jsc.clearJobGroup()
+    return sum(stage.inputRecords() for stage in _stages_of(spark, group))
+
+
+def _stages_of(spark, group):
+    context, tracker = spark._jsc.sc(), spark.sparkContext.statusTracker()
+    context.listenerBus().waitUntilEmpty()
+    jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
+    numbers = {stage for job in jobs for stage in job.stageIds}
+    # Spark soon forgets a stage that it skipped.
+    return map(context.statusStore().lastStageAttempt, filter(tracker.getStageInfo, numbers))
 
 
 def _note_step(step, work, seen):

@@ -1,6 +1,7 @@
 """The flags that several commands share, each declared once."""
 
 import inspect
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, fields, is_dataclass
@@ -13,6 +14,8 @@ from lbf_spark import api
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.options import Options, from_text
 from lbf_spark.secret import sources
+
+_NAME = re.compile(r"\s*`((?:[^`]|``)+)`\s*,|([^,]*),")
 
 
 def text(description: str, metavar: str) -> Any:
@@ -119,7 +122,9 @@ class KeyTable:
 
 
 def names(flags: list[str]) -> list[str]:
-    return [name.strip() for flag in flags for name in flag.split(",")]
+    """Commas part names, except inside backticks."""
+    found = (match for flag in flags for match in _NAME.finditer(f"{flag},"))
+    return [each[2].strip() if each[1] is None else each[1].replace("``", "`") for each in found]
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
@@ -144,7 +149,8 @@ def source(
 
 
 def load(path: str, common: Common) -> api.Filter:
-    return api.load(path, secret=common.secret)
+    """The commands look at a filter, or check it against a build side themselves."""
+    return api.load(path, secret=common.secret, as_built=True)
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:

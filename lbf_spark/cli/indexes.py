@@ -66,10 +66,10 @@ def described(spark: Any, path: str, common: Common) -> dict[str, Any]:
         opened = _opened(folder, common)
     except LbfError as error:
         return name | {"state": f"unusable: {error}"}
-    index = folder.without_lost_parts(opened.manifest)
+    index = folder.without_damaged_parts(opened.manifest)
     covered = files = 0
     try:
-        table = Table.at(spark, index.address, [column.name for column in index.columns])
+        table = Table.of_index(spark, index)
         files = table.file_count
         if table.columns == index.columns:
             covered = len(table.files.keys() & index.files.keys())

@@ -21,6 +21,7 @@ from lbf_spark.errors import LbfError, suggest
 from lbf_spark.filter.disk import local_path
 from lbf_spark.spark import session
 from lbf_spark.spark.shipping import artifacts, storage
+from lbf_spark.spark.sources.recording import COPY_OF
 
 _FORMATS = {
     **dict.fromkeys(("parquet", "parq", "pq"), "parquet"),
@@ -54,7 +55,7 @@ class Source:
         """Before Spark starts, where this can only be a path on this machine."""
         is_name = _TABLE_NAME.fullmatch(self.path) and not format_by_name(self.path)
         is_special = (
-            re.search(r"^table:|[*?[{]", self.path) or (self.format or "csv") not in _FORMATS
+            re.search(r"^(table|file):|[*?[{]", self.path) or (self.format or "csv") not in _FORMATS
         )
         is_local = not is_name and not is_special and is_local_path(self.path, conf)
         if is_local and not local_path(self.path).exists():
@@ -155,7 +156,7 @@ class Source:
             raise LbfError(f"{self.path}: {error}") from None
         options.pop("charset", None)
         if not is_plain or records.needs_tidying:
-            pattern = storage.no_glob(self._tidied())
+            options[COPY_OF], pattern = pattern, storage.no_glob(self._tidied())
             options.pop("pathglobfilter", None)
         frame = self._spark.read.options(**options).format(self._kind).load(pattern)
         return frame.toDF(*(name.strip() for name in frame.columns))

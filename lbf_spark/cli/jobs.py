@@ -35,32 +35,17 @@ def build_filter(
     Example:
       lbf-spark build --build orders/ --on order_id --probe items/ --output orders.lbf
     """
-    from lbf_spark.cli import outputs, refreshing, text_keys
+    from lbf_spark.cli import outputs, text_keys
 
     options, overwrite = tuning.options(common), overwrite or if_stale
     source = sides.build_source(common)
-    rebuilt: dict[str, str] = {}
     probe_source = probe and sides.probe_source(probe, common)
     outputs.check_early(output, overwrite, common.properties())
     with common.session("build") as spark:
-        checked, known = api._options_and_secret(spark, options)
-        if known.is_throwaway:
+        if api._options_and_secret(spark, options)[1].is_throwaway:
             raise LbfError(f"A saved filter needs a secret: {secret.HOW_TO_SET}.")
         outputs.check_target(spark, output, overwrite, [sides.build, *filter(None, [probe])])
         keyed, probed = source.read(spark, sides.keys), None
-        if if_stale and (saved := refreshing.held(output, common.secret)):
-            recorded = checked.recorded(has_probe=bool(probe))
-            outcome = refreshing.refresh(saved, keyed, sides.keys, recorded, known)
-            if isinstance(outcome, refreshing.Fresh):
-                _print(common, {"skipped": True}, f"{output} is up to date.")
-                return
-            if isinstance(outcome, refreshing.Grown):
-                grown, count = outcome.filter, outcome.files_read
-                grown.save(output)
-                summary = f"Added the keys of {count:,} new file{'s' * (count != 1)}.\n{grown}"
-                _print(common, grown.report.to_dict() | {"files_read": count}, summary)
-                return
-            rebuilt = {"rebuilt": outcome.reason}
         if probe_source:
             probed = probe_source.read(spark, sides.probe_keys + options.get("features", []))
             keyed = text_keys.typed(
@@ -69,13 +54,32 @@ def build_filter(
             probed = text_keys.typed(
                 probe_source, probed, sides.probe_keys, text_keys.types(keyed, sides.keys)
             )
-        probe_on = sides.probe_keys if probe or sides.probe_on else None
-        built = api.build(keyed, sides.keys, probe=probed, probe_on=probe_on, **options)
-        built.save(output)
+        options |= {
+            "probe": probed,
+            "probe_on": sides.probe_keys if probe or sides.probe_on else None,
+        }
+        if if_stale:
+            built: api.Filter = api.refresh(keyed, sides.keys, output, **options)
+        else:
+            built = api.build(keyed, sides.keys, **options)
+            built.save(output)
     if not built.report.keys:
         _warn(f"{output} holds no keys, and passes no row: check --build and --on.")
-    why = f"Rebuilt {output}, since {rebuilt['rebuilt']}.\n" if rebuilt else ""
-    _print(common, built.report.to_dict() | rebuilt, f"{why}{built}")
+    facts = built.report.to_dict()
+    if not isinstance(built, api.Refreshed):
+        _print(common, facts, str(built))
+    elif built.skipped:
+        _print(common, {"skipped": True}, f"{output} is up to date.")
+    elif built.rebuilt:
+        _print(
+            common,
+            facts | {"rebuilt": built.rebuilt},
+            f"Built {output}, since {built.rebuilt}.\n{built}",
+        )
+    else:
+        count = built.files_read
+        summary = f"Added the keys of {count:,} new file{'s' * (count != 1)}.\n{built}"
+        _print(common, facts | {"files_read": count}, summary)
 
 
 def _print(common: Common, facts: dict[str, Any], summary: str) -> None:

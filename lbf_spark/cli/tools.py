@@ -99,8 +99,8 @@ def inspect(
 
 def _list_folder(spark: Any, path: str, common: Common) -> bool:
     from lbf_spark.spark.indexing.folder import indexes_in, is_index
-    from lbf_spark.spark.plugin import provenance
     from lbf_spark.spark.shipping import storage
+    from lbf_spark.spark.sources import following
 
     files = storage.list_folder(spark, path)
     if files is None:
@@ -119,8 +119,8 @@ def _list_folder(spark: Any, path: str, common: Common) -> bool:
             "columns": loaded.report.columns,
             "bytes": loaded.nbytes,
         }
-        entry["source"] = source and ", ".join(source["origin"][1:])
-        entries.append(entry | {"state": provenance.state(spark, source)})
+        entry["source"] = ", ".join(source["origin"][1:]) if source and "origin" in source else None
+        entries.append(entry | {"state": following.state(spark, source)})
     entries += [indexes.described(spark, each, common) for each in indexes_in(spark, path)]
     facts = [(each["name"], _summary(each)) for each in entries] or [("empty", path)]
     print(json.dumps(entries) if common.as_json else Card("lbf-spark filters", facts).text())

@@ -58,7 +58,7 @@ class Report(Shown):
     engines: list[str]
     by_region: list[Region]
     timings: dict[str, float]  # Seconds per build step; empty for a loaded filter
-    exact_keys: int = 0  # In stretches that pass no stranger, and show their keys
+    exact_keys: int = 0  # In stretches that pass no stranger
     stretches: int = 0
     room: int | None = None  # For more keys
 

@@ -86,19 +86,17 @@ class ReasonLeftAlone:
 
 @dataclass(frozen=True)
 class Advice:
-    action: str  # index or cluster
     table: str
     column: str
     scans: int
     files_read: int
     rows_read: int
     rows_kept: int
-    index_command: str  # Either is empty where it doesn't apply.
-    cluster_sql: str
+    index_command: str
 
     @property
     def title(self) -> str:
-        return f"{self.action.capitalize()} {self.table} by {self.column}"
+        return f"Index {self.table} by {self.column}"
 
     @property
     def evidence(self) -> str:
@@ -106,15 +104,6 @@ class Advice:
             f"{_counted(self.scans, 'scan')} read {self.rows_read:,} rows in "
             f"{_counted(self.files_read, 'file')}, and kept {self.rows_kept:,}."
         )
-
-    def commands(self) -> list[tuple[str, str]]:
-        """Each with the words that lead up to it."""
-        instead = "If the rows wanted lie in few files, as recent ones do, an index is enough:"
-        both = [
-            ("In Spark SQL:", self.cluster_sql),
-            ("Run:" if self.action == "index" else instead, self.index_command),
-        ]
-        return [(words, command) for words, command in both if command]
 
 
 @dataclass(frozen=True, repr=False)
@@ -176,8 +165,7 @@ class Savings:
         lines += ["", "Advice"] * bool(self.advice)
         for advice in self.shown_advice:
             lines += [f"  {advice.title}", f"    {advice.evidence}"]
-            for words, command in advice.commands():
-                lines += [f"    {words}", f"      {command}"]
+            lines += ["    Run:", f"      {advice.index_command}"]
         lines += ["", "Warnings"] * bool(self.warnings()) + [f"  {w}" for w in self.warnings()]
         return "\n".join(map(printable, lines))
 

@@ -38,10 +38,8 @@ def page(savings: Savings) -> str:
 
 
 def _advice(advice: Advice) -> str:
-    commands = (
-        f"<p>{escape(words)}</p><pre>{escape(run)}</pre>" for words, run in advice.commands()
-    )
-    return f"<h3>{escape(advice.title)}</h3><p>{advice.evidence}</p>{''.join(commands)}"
+    command = f"<p>Run:</p><pre>{escape(advice.index_command)}</pre>"
+    return f"<h3>{escape(advice.title)}</h3><p>{advice.evidence}</p>{command}"
 
 
 def _reason(reason: ReasonLeftAlone, most_rows: int) -> str:

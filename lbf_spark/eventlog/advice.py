@@ -1,4 +1,4 @@
-"""Which table to index or to cluster, from the scans that read much and kept little."""
+"""Which table to index, from the scans that read much and kept little."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ _COLUMNS_KEPT = 1000
 class _Column(NamedTuple):
     table: str
     is_path: bool
-    format: str
     name: str
 
 
@@ -40,7 +39,7 @@ class Adviser:
         # A filter and then its join can both pick one scan's rows.
         steps = defaultdict(list)
         for lookup in query.notes.get("lookups", []):
-            column = _Column(*(lookup[name] for name in ("table", "isPath", "format", "column")))
+            column = _Column(*(lookup[name] for name in ("table", "isPath", "column")))
             steps[column, lookup["rowsMetric"], lookup["filesMetric"]].append(lookup)
         for (column, rows, files), lookups in steps.items():
             kept = _fewest_kept(query, lookups)
@@ -59,7 +58,7 @@ class Adviser:
                 del self._scans[min(self._scans, key=lambda each: self._scans[each].rows_read)]
 
     def largest_first(self) -> list[Advice]:
-        advice = (_advice(column, scans) for column, scans in self._scans.items())
+        advice = (_advice(*each) for each in self._scans.items() if _would_skip(each[1]))
         return sorted(advice, key=lambda each: -each.rows_read)
 
 
@@ -72,49 +71,21 @@ def _fewest_kept(query: Query, lookups: list[dict[str, Any]]) -> int | None:
     return None
 
 
+def _would_skip(scans: _Scans) -> bool:
+    """An index can't help where the rows that are wanted may lie in every file."""
+    has_one = 2 * scans.files_indexed > scans.files
+    return not has_one and 2 * scans.rows_kept <= scans.files and scans.files > scans.count
+
+
 def _advice(column: _Column, scans: _Scans) -> Advice:
-    """An index can't help where the rows that are wanted lie in every file."""
-    if 2 * scans.files_indexed > scans.files:
-        action, index, cluster = "cluster", "", _cluster_statement(column)
-    elif 2 * scans.rows_kept <= scans.files and scans.files > scans.count:
-        action, index, cluster = "index", _index_command(column), ""
-    else:
-        action, index, cluster = "cluster", _index_command(column), _cluster_statement(column)
-    counts = scans.count, scans.files, scans.rows_read, scans.rows_kept
-    return Advice(action, column.table, column.name, *counts, index, cluster)
-
-
-def _index_command(column: _Column) -> str:
     table = column.table if column.is_path else f"table:{column.table}"
-    words = ["--table", table, "--on", column.name, "--output", "filters/"]
-    return shlex.join(["lbf-spark", "index", *words])
-
-
-def _cluster_statement(column: _Column) -> str:
-    name = _quoted(column.name)
-    if column.format == "iceberg":
-        if column.is_path:  # Only a catalog has procedures.
-            return ""
-        catalog, *parts = column.table.split(".")  # Iceberg gives the name without quotes.
-        table = _text(".".join(map(_quoted, parts)))
-        return (
-            f"CALL {_quoted(catalog)}.system.rewrite_data_files(table => {table}, "
-            f"strategy => 'sort', sort_order => {_text(name)}, "
-            "options => map('rewrite-all', 'true'))"
-        )
-    # The plugin has quoted a table's name already.
-    table = f"{column.format}.{_quoted(column.table)}" if column.is_path else column.table
-    if column.format == "delta":
-        return f"OPTIMIZE {table} ZORDER BY ({name})"
-    last = re.split(r"/" if column.is_path else r"\.", column.table.rstrip("/"))[-1]
-    copy = re.sub(r"\W+", "_", f"{last}_by_{column.name}", flags=re.ASCII)
-    rows = f"SELECT * FROM {table} ORDER BY {name}"
-    return f"CREATE TABLE {_quoted(copy)} USING {column.format} AS {rows}"
-
-
-def _quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
-def _text(value: str) -> str:
-    return "'" + re.sub(r"['\\]", r"\\\g<0>", value) + "'"
+    name = (
+        f"`{column.name.replace('`', '``')}`"
+        if re.search("[,`]|^\\s|\\s$", column.name)
+        else column.name
+    )
+    command = shlex.join(
+        ["lbf-spark", "index", "--table", table, "--on", name, "--output", "filters/"]
+    )
+    counts = scans.count, scans.files, scans.rows_read, scans.rows_kept
+    return Advice(column.table, column.name, *counts, command)

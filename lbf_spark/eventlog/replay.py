@@ -21,9 +21,13 @@ _LINGERING = 32  # Queries kept after their end, for the events that follow it
 _MOST_OPEN = 1000  # A busy driver drops events, so some queries never end.
 
 
-def replay(log: Log, on_query: Callable[[Query], None]) -> Application | None:
-    """None if the file is no event log."""
-    state, is_whole = _Replay(log.path, on_query), log.is_whole
+class SeenBefore(Exception):
+    """The log is a copy of one that has been read, or a link to it."""
+
+
+def replay(log: Log, on_query: Callable[[Query], None], seen: set[object]) -> Application | None:
+    """None if the file is no event log. `seen` has the runs that were read before it."""
+    state, is_whole = _Replay(log.path, on_query, seen), log.is_whole
     application = state.application
     for file in log.files:
         try:
@@ -46,7 +50,8 @@ def replay(log: Log, on_query: Callable[[Query], None]) -> Application | None:
 
 
 class _Replay:
-    def __init__(self, path: str, on_query: Callable[[Query], None]) -> None:
+    def __init__(self, path: str, on_query: Callable[[Query], None], seen: set[object]) -> None:
+        self._seen = seen
         self.application = Application(id=path.rpartition("/")[2], log=path)
         self.lines = self.unreadable = 0
         self._on_query = on_query
@@ -81,6 +86,10 @@ class _Replay:
             self._close(execution)
 
     def _application_started(self, event: Event) -> None:
+        run = tuple(map(event.get, ("App ID", "App Attempt ID", "App Name", "Timestamp")))
+        if not self.application.name and run in self._seen:
+            raise SeenBefore
+        self._seen.add(run)
         self.application.name = event["App Name"]
         self.application.id = event.get("App ID") or self.application.id
 

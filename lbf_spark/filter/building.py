@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from lbf_spark.errors import LbfError
-from lbf_spark.filter import backups, fileformat
+from lbf_spark.filter import backups, envelope, fileformat
 from lbf_spark.filter.arrays import bytes_of, groups
 from lbf_spark.filter.exact.cutting import KeyedPrice
 from lbf_spark.filter.fileformat import Promises
@@ -101,7 +101,7 @@ class Recipe:
         """`key_count` leaves out the keys in exact stretches."""
         shards = shard_count(key_count)
         if not options.max_bytes:
-            fileformat.check_size(key_count * -math.log2(options.cap) / 8)
+            envelope.check_size(key_count * -math.log2(options.cap) / 8)
         goal, promises = _goal(routing, options, shards, source), _promises(options, source)
         growth = float(options.growth or 0)
         return cls(
@@ -164,13 +164,13 @@ class Recipe:
         return fileformat.entry(kind.build(digests, rate), digests.size)
 
     def assemble(self, shards: list[bytes], keyring: Keyring) -> bytes:
-        reserve = None
+        reserves = []
         if self.growth:
             keys = self.routing.exact.keys + sum(map(fileformat.keys_in, shards))
             room = math.ceil(self.growth * keys)
-            fileformat.check_size(room * -math.log2(self.reserved_rate) / 5)
-            reserve = Reserve.of(room, self.reserved_rate)
-        data = fileformat.write(self.routing, self.promises, shards, reserve, keyring)
+            envelope.check_size(room * -math.log2(self.reserved_rate) / 5)
+            reserves = [Reserve.of(room, self.reserved_rate)]
+        data = fileformat.write(self.routing, self.promises, shards, reserves, keyring)
         if self.max_bytes and len(data) > self.max_bytes:
             # The next build draws another salt, and its tables may come out a little larger.
             minimum = math.ceil(len(data) * 1.025) + 8

@@ -17,7 +17,7 @@ from urllib.request import url2pathname
 import pyarrow as pa
 
 from lbf_spark.errors import LbfError
-from lbf_spark.filter import fileformat
+from lbf_spark.filter import envelope
 from lbf_spark.filter.keyring import Keyring
 
 _HELD_UNCHECKED = 64 << 20
@@ -113,10 +113,10 @@ def read_filter(path: str, keyring_for: KeyringFor, shown: str | None = None) ->
             return read_filter(str(copy), keyring_for, path)
     with explained("read", shown or path), local_path(path).open("rb") as file:
         # Refuse a foreign, oversized or damaged file before holding it all.
-        header, length = file.read(fileformat.HEADER.size), os.fstat(file.fileno()).st_size
-        fileformat.read_salt(header, length)
+        header, length = file.read(envelope.HEADER.size), os.fstat(file.fileno()).st_size
+        envelope.read_salt(header, length)
         if length > _HELD_UNCHECKED:
-            fileformat.verify_file(file, length, keyring_for(header))
+            envelope.verify_file(file, length, keyring_for(header))
         file.seek(0)
         return file.read(length)
 

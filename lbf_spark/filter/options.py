@@ -66,7 +66,7 @@ class Options:
 
     @property
     def allows_exact(self) -> bool:
-        """Exact stretches show their keys, so any other model or backup means none."""
+        """Whoever names a model or a backup wants that construction, and nothing beside it."""
         is_default = self.model == self.backup == "auto" and self.regions in ("auto", 1)
         return is_default and not self.features
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, pairwise
@@ -24,6 +25,7 @@ from lbf_spark.filter.prf import Digests
 from lbf_spark.filter.reserve import KEY_NUMBER, Reserve
 
 _INTEGER_TYPES = ("bigint", "date", "timestamp", "timestamp_ntz")
+_PASSING_SHARE = 1e-3  # Of the filter's own rate
 _CHUNK = 12_000  # Rows per backup and pass: larger working arrays fall out of the CPU's cache.
 
 
@@ -34,7 +36,7 @@ class Structure:
     routing: Routing
     promises: Promises
     entries: list[list[Entry]]  # By shard, then region
-    reserve: Reserve | None
+    reserves: tuple[Reserve, ...]  # A saved filter has at most one. `with_passing` adds another.
 
     @classmethod
     def open(cls, data: bytes, keyring: Keyring) -> Structure:
@@ -44,12 +46,16 @@ class Structure:
     def cap(self) -> float:
         return self.promises.cap
 
+    @property
+    def reserve(self) -> Reserve | None:
+        return self.reserves[0] if self.reserves else None
+
     @cached_property
     def spans(self) -> Ints | None:
         """Rows of a lowest and a highest integer key, outside which nothing passes; if known."""
         routing, terms = self.routing, self.routing.model.terms
         is_one_integer = len(routing.fields) == 1 and routing.keys[0].type in _INTEGER_TYPES
-        if not is_one_integer or (self.reserve and self.reserve.keys):
+        if not is_one_integer or any(reserve.keys for reserve in self.reserves):
             return None
         has_keys = np.array(
             [any(e.backup for e in region) for region in zip(*self.entries, strict=True)]
@@ -99,20 +105,37 @@ class Structure:
             not self.routing.model.drift
         ):  # Else a key that passes here might not on another machine.
             rows = rows.filter(~self.test(rows))
-        if len(rows):
-            encoded = encode(rows, len(self.routing.keys))
-            if encoded.type != pa.int64():
-                check_length(pc.max(pc.binary_length(encoded)).as_py())
-            reserve = reserve.with_added(self.keyring.prf(KEY_NUMBER)(encoded))
-        return self._rewritten(self.promises, reserve)
+        return self._rewritten(self.promises, [self._filled(reserve, rows)])
+
+    def with_passing(self, batches: Iterable[pa.Table], count: int) -> Structure:
+        """A copy that also passes these `count` keys, with or without room for them."""
+        # With twice the room, no unlucky fill can refuse a key.
+        reserve = Reserve.of(2 * count, _PASSING_SHARE * (self.promises.fpr or self.cap))
+        for keys in batches:
+            reserve = self._filled(reserve, keys)
+        return self._rewritten(self.promises, [*self.reserves, reserve])
 
     def with_source(self, source: dict[str, Any] | None) -> Structure:
-        return self._rewritten(Promises(self.cap, self.promises.fpr, source), self.reserve)
+        return self._rewritten(Promises(self.cap, self.promises.fpr, source), self.reserves)
 
-    def _rewritten(self, promises: Promises, reserve: Reserve | None) -> Structure:
+    def sealed_anew(self) -> bytes:
+        """The file in the newest format, under a fresh nonce."""
+        return self._sealed(self.promises, self.reserves)
+
+    def _filled(self, reserve: Reserve, keys: pa.Table) -> Reserve:
+        if not len(keys):
+            return reserve
+        encoded = encode(keys, len(self.routing.keys))
+        if encoded.type != pa.int64():
+            check_length(pc.max(pc.binary_length(encoded)).as_py())
+        return reserve.with_added(self.keyring.prf(KEY_NUMBER)(encoded))
+
+    def _rewritten(self, promises: Promises, reserves: Sequence[Reserve]) -> Structure:
+        return Structure.open(self._sealed(promises, reserves), self.keyring)
+
+    def _sealed(self, promises: Promises, reserves: Sequence[Reserve]) -> bytes:
         shards = [b"".join(fileformat.entry(e.backup, e.keys) for e in row) for row in self.entries]
-        data = fileformat.write(self.routing, promises, shards, reserve, self.keyring)
-        return Structure.open(data, self.keyring)
+        return fileformat.write(self.routing, promises, shards, reserves, self.keyring)
 
     def required_reserve(self) -> Reserve:
         if self.reserve is None:
@@ -132,12 +155,12 @@ class Structure:
             found, regions = self._test_routed(rows, encoded)
         elif len(rest := np.flatnonzero(~answered)):
             found[rest], regions[rest] = self._test_routed(rows.take(rest), encoded.take(rest))
-        if self.reserve and self.reserve.keys:
+        for reserve in (each for each in self.reserves if each.keys):
             rest = np.flatnonzero(
                 ~found if routing.exact or answered is None else ~found & ~answered
             )
             digests = self.keyring.prf(KEY_NUMBER)(encoded.take(rest))
-            found[rest] = self.reserve.table.contains(digests)
+            found[rest] = reserve.table.contains(digests)
         return found, regions
 
     def _test_routed(self, rows: pa.Table, encoded: pa.Array) -> tuple[Bools, Ints]:

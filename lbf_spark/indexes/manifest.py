@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import json
-import re
 import struct
 from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from lbf_spark.errors import FormatError, SecretError
-from lbf_spark.filter.keyring import Keyring
+from lbf_spark.filter.keyring import MAC_BYTES, Keyring
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.indexes.settings import Settings
 from lbf_spark.indexes.shards import Place, Shard
 from lbf_spark.secret import Secret
 
 _MAGIC = b"LBFINDEX"
-_VERSION = 1
+VERSION = 2
 _HEADER = struct.Struct("<8sI16s8s")
-_TAG_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -84,6 +82,7 @@ class Manifest:
     regions: tuple[Region, ...] = ()  # Rising, and with no overlap
     strays: tuple[KeyList, ...] = ()  # Every key that is in no region's list
     frontier: bytes | None = None  # While there is no region: where the newest keys lay
+    reader_options: dict[str, str] = field(default_factory=dict)  # For the `address`
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -138,6 +137,7 @@ class Manifest:
         contents = {
             "table": self.table,
             "address": self.address,
+            "reader_options": self.reader_options,
             "columns": [asdict(column) for column in self.columns],
             "settings": asdict(self.settings),
             "files": [[name, file.keys, file.has_nulls] for name, file in self.files.items()],
@@ -149,9 +149,8 @@ class Manifest:
             "strays": [listed(keys) for keys in self.strays],
             "frontier": None if self.frontier is None else self.frontier.hex(),
         }
-        signed = _HEADER.pack(_MAGIC, _VERSION, keyring.salt, keyring.check)
-        signed += json.dumps(contents, separators=(",", ":")).encode()
-        return signed + keyring.mac().update(signed).digest()
+        header = _HEADER.pack(_MAGIC, VERSION, keyring.salt, keyring.check)
+        return keyring.seal(header, [json.dumps(contents, separators=(",", ":")).encode()])
 
 
 @dataclass(frozen=True)
@@ -160,25 +159,29 @@ class Opened:
     keyring: Keyring
     is_of_newest_secret: bool
     manifest_bytes: int
+    version: int = VERSION
 
     @property
     def nbytes(self) -> int:
         return self.manifest_bytes + sum(shard.bytes for shard in self.manifest.shards)
 
 
-class NewerFormat(FormatError):
-    """Unlike a damaged index, this one must not be replaced."""
+class Damaged(FormatError):
+    """Unlike an index of a newer format or of another secret, this one may be replaced."""
 
 
 def verified(data: bytes, secret: Secret) -> Opened:
     """Nothing is parsed before the MAC holds."""
-    damaged = FormatError("The index's manifest is damaged: index the table again.")
-    if not data.startswith(_MAGIC) or len(data) < _HEADER.size + _TAG_BYTES:
+    damaged = Damaged(
+        "The index's manifest is damaged, and its options are lost: index the table with fpr, "
+        "worst_case_fpr and model all given, or delete the index."
+    )
+    if not data.startswith(_MAGIC) or len(data) < _HEADER.size + MAC_BYTES:
         raise damaged
     _, version, salt, check = _HEADER.unpack_from(data)
-    if version != _VERSION:
-        raise NewerFormat(
-            f"The index has format version {version} and this release reads {_VERSION}: "
+    if version > VERSION:
+        raise FormatError(
+            f"The index has format version {version} and this release reads up to {VERSION}: "
             "upgrade lbf-spark, or delete the index."
         )
     keyrings = [Keyring.derive(each, salt) for each in (secret, *secret.older)]
@@ -190,16 +193,12 @@ def verified(data: bytes, secret: Secret) -> Opened:
             "secret=['env:NEW', 'env:OLD']."
         )
     try:
-        keyring.mac().update(data[:-_TAG_BYTES]).verify(data[-_TAG_BYTES:])
+        keyring.mac().update(data[:-MAC_BYTES]).verify(data[-MAC_BYTES:])
     except ValueError:
         raise damaged from None
-    manifest = _parsed(json.loads(data[_HEADER.size : -_TAG_BYTES]))
-    return Opened(manifest, keyring, keyring is keyrings[0], len(data))
-
-
-def shard_names(data: bytes) -> set[str]:
-    """With no secret, so to be believed only about what not to delete."""
-    return {name.decode() for name in re.findall(rb"[0-9a-f-]+\.part", data)}
+    rest = data[_HEADER.size :]
+    text = rest[:-MAC_BYTES] if version == 1 else keyring.decrypt(rest)
+    return Opened(_parsed(json.loads(text)), keyring, keyring is keyrings[0], len(data), version)
 
 
 def _parsed(contents: dict[str, Any]) -> Manifest:
@@ -228,4 +227,5 @@ def _parsed(contents: dict[str, Any]) -> Manifest:
         ),
         tuple(map(key_list, contents["strays"])),
         None if contents["frontier"] is None else bytes.fromhex(contents["frontier"]),
+        contents.get("reader_options", {}),
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import struct
 from dataclasses import dataclass
+from hashlib import sha256
 from itertools import pairwise
 
 import numpy as np
@@ -35,6 +36,7 @@ class Shard:
     entries: int
     bits: int
     page_bits: int
+    sha256: str = ""  # By which a run finds damage without the secret. Format 1 has none.
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def write(
         pages.append(body + _tag(keyring, name, page, body))
     offsets = np.cumsum([4 * (len(pages) + 1), *map(len, pages)]).astype("<u4")
     data = offsets.tobytes() + b"".join(pages)
-    return Shard(name, len(data), len(digests), bits, page_bits), data
+    return Shard(name, len(data), len(digests), bits, page_bits, sha256(data).hexdigest()), data
 
 
 def read(shard: Shard, place: Place, data: bytes, keyring: Keyring) -> tuple[Ints, Ints]:

@@ -13,9 +13,10 @@ from html import escape
 import pytest
 from event_logs import compact, logged, report_of
 from pyspark.sql import functions as F
-from support import saved, succeed
+from support import REFERENCE, saved, succeed
 
 import lbf_spark as lbf
+from lbf_spark.cli import main
 from lbf_spark.display.savings_page import page
 from lbf_spark.spark.compare.running import _bytes_read_and_shuffled, _job_group
 
@@ -149,13 +150,13 @@ def test_a_rolling_log_is_read_in_order_and_a_lost_part_is_named(spark, enable, 
     assert repr(report_of(tmp_path)).count("compacted or lost") == 2
 
 
-def test_advice_is_for_scans_that_keep_little_and_its_statement_helps(spark, enable, tmp_path):
-    key = "a `key"
+def test_advice_is_for_scans_that_keep_little_and_its_command_runs(spark, enable, tmp_path):
+    key = "last, `first"
     scattered = spark.range(1_000_000, numPartitions=FILES).select(
         (F.col("id") * 7919 % 1_000_000).alias(key), F.col("id").alias("same")
     )
-    table, folder = saved(scattered, tmp_path / ODD), f"file:{tmp_path / ODD}"
-    column = F.col("`a ``key`")
+    table, folder = saved(scattered, tmp_path / f"{ODD}%20"), f"file:{tmp_path / ODD}%20"
+    column = F.col("`last, ``first`")
     enable()
 
     def advice(name, frame):
@@ -167,21 +168,31 @@ def test_advice_is_for_scans_that_keep_little_and_its_statement_helps(spark, ena
         return table.join(spark.range(keys).hint("broadcast"), column == F.col("id"))
 
     (few,) = advice("few", table.where(column.isin(500_001, 500_002)))
-    assert (few.action, few.files_read, few.rows_kept, few.cluster_sql) == ("index", FILES, 2, "")
-    words = ["lbf-spark", "index", "--table", folder, "--on", key, "--output", "filters/"]
-    assert shlex.split(few.index_command) == words
-    assert advice("most", joined(table, 900_000)) == []
-    (many,) = advice("many", joined(table, 20_000))
-    assert (many.action, many.rows_read, many.rows_kept) == ("cluster", 1_000_000, 20_000)
-    savings = report_of(tmp_path / "many")
-    for command in (many.cluster_sql, many.index_command):
-        assert command in repr(savings)
-        assert escape(command) in page(savings)
-    spark.sql(many.cluster_sql)
-    try:
-        assert advice("sorted", joined(spark.table("it_s_img_x_by_a_key"), 20_000)) == []
-    finally:
-        spark.sql("DROP TABLE it_s_img_x_by_a_key")
+    assert (few.table, few.files_read, few.rows_kept) == (folder, FILES, 2)
+    savings = report_of(tmp_path / "few")
+    assert few.index_command in repr(savings)
+    assert escape(few.index_command) in page(savings)
+    assert advice("most", joined(table, 900_000)) == advice("many", joined(table, 20_000)) == []
+    words = shlex.split(few.index_command)
+    main([*words[1:-1], str(tmp_path / "filters"), "--model", "none", "--secret", REFERENCE])
+    assert len(list(tmp_path.glob("filters/*/*.manifest"))) == 1
+
+
+def test_a_log_counts_once_however_it_is_linked_copied_or_rolled(night, tmp_path):
+    start = json.dumps({"Event": "SparkListenerApplicationStart", "App Name": "a", "Timestamp": 1})
+    lines = [
+        start.replace('": "', '":"') + "\n",
+        *(night[0] / "plain/app").read_text().splitlines(True),
+    ]
+    (tmp_path / "one").mkdir()
+    (tmp_path / "one/eventlog-2026-01-01--10-00.gz").write_bytes(
+        gzip.compress("".join(lines[:9]).encode())
+    )
+    (tmp_path / "one/eventlog").write_text("".join(lines[9:]))
+    (tmp_path / "copy.inprogress").write_text("".join(lines[:20]))
+    (tmp_path / "link").symlink_to(tmp_path / "one")
+    (tmp_path / "one/up").symlink_to(tmp_path)
+    assert [each.saved.files_skipped for each in report_of(tmp_path).applications] == [6]
 
 
 def test_the_command_needs_no_spark_and_names_stay_text(night, tmp_path):

@@ -2,9 +2,9 @@ import numpy as np
 import pyarrow as pa
 from Crypto.Cipher import AES
 from Crypto.Hash import CMAC
-from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
+from vectors import CMAC_KEY, CMAC_VECTORS, CTR_VECTOR, HKDF_VECTOR
 
-from lbf_spark.filter.keyring import Keyring, hkdf
+from lbf_spark.filter.keyring import Keyring, counter_mode, hkdf
 from lbf_spark.filter.keys.encoding import canonical, encode
 from lbf_spark.filter.prf import Cmac, Digests
 from lbf_spark.secret import Secret
@@ -35,6 +35,11 @@ def test_cmac_agrees_with_pycryptodome_on_every_length_and_on_integers():
 def test_hkdf_gives_the_output_of_rfc_5869():
     material, salt, info, output = HKDF_VECTOR
     assert hkdf(material, salt, info, 32) == output
+
+
+def test_the_cipher_gives_the_output_of_nist():
+    key, first_block, plain, encrypted = CTR_VECTOR
+    assert counter_mode(key, first_block).encrypt(plain) == encrypted
 
 
 def test_every_build_and_region_has_its_own_key():

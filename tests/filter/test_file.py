@@ -5,6 +5,7 @@ import struct
 import subprocess
 import sys
 import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
@@ -34,6 +35,19 @@ def test_a_filter_pickled_by_the_first_release_opens_whole():
     loaded = pickle.loads((ROOT / "tests/data/v1-filter.pickle").read_bytes())
     assert loaded.contains(members("steps")).all()
     assert loaded.contains(members("steps", False)).mean() < 0.05
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_each_save_is_encrypted_under_a_nonce_of_its_own(name, tmp_path):
+    loaded = lbf.load(ROOT / "tests/data" / f"{name}.lbf", secret=REFERENCE)
+    pieces = []
+    for path in (tmp_path / "first", tmp_path / "second"):
+        loaded.save(path)
+        assert lbf.load(path, secret=REFERENCE).contains(members(name)).all()
+        sealed = path.read_bytes()[46:]
+        assert len(zlib.compress(sealed)) > len(sealed)
+        pieces.append({sealed[at : at + 8] for at in range(len(sealed) - 8)})
+    assert not pieces[0] & pieces[1]
 
 
 def test_nbytes_is_the_file_size(tmp_path):
@@ -75,7 +89,7 @@ def test_the_parser_survives_damage_under_a_valid_mac(name):
     [
         (lambda data: data, lambda: "w" * 32, "Wrong secret"),
         (lambda data: data, None, "set LBF_SECRET"),
-        (lambda data: data[:8] + b"\3\0" + data[10:], REFERENCE, "version 3.*upgrade"),
+        (lambda data: data[:8] + b"\4\0" + data[10:], REFERENCE, "version 4.*upgrade"),
         (lambda data: data[:10] + struct.pack("<Q", 2**60) + data[18:], REFERENCE, "truncated"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), REFERENCE, "altered"),
         (lambda data: b"PAR1" + data, REFERENCE, "not an lbf-spark filter"),

@@ -1,7 +1,7 @@
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from random_lakes import import_into_iceberg
+from random_lakes import iceberg_table, import_into_iceberg
 from support import REFERENCE, checked_query
 
 import lbf_spark as lbf
@@ -39,7 +39,7 @@ def test_iceberg_on_both_sides_with_commits_between_build_and_query(spark, run, 
     assert ask(deleted)[:2] == ("exact", 1)
     for old, new in (("id", "was"), ("other", "id")):  # The same files, and another column
         spark.sql(f"ALTER TABLE ice.keys RENAME COLUMN {old} TO {new}")
-    assert "another schema" in ask()[2]
+    assert "now read with another" in ask()[2]
 
 
 def test_an_iceberg_import_under_an_old_name_is_another_file(spark, run, tmp_path):
@@ -56,8 +56,24 @@ def test_an_iceberg_import_under_an_old_name_is_another_file(spark, run, tmp_pat
         return "up to date" in run(f"build --build table:ice.exports {flags}")[1]
 
     load([1, 2, 3])
-    assert (nightly(), nightly()) == (False, True)
+    assert (nightly(), nightly()) == (False, False)  # A change to it would not show.
+    known = lbf.load(tmp_path / "filters/k", secret=REFERENCE)
     load([4, 5, 6])
     query = "SELECT * FROM range(9) RIGHT JOIN ice.exports USING (id)"
     checked_query(spark, query, filters=tmp_path / "filters", secret=REFERENCE)
-    assert (nightly(), nightly()) == (False, True)
+    assert known.apply(spark.range(4, 7)).count() == 3
+
+
+def test_an_iceberg_import_with_split_offsets_is_not_indexed(spark, tmp_path):
+    """PyIceberg's are like this one."""
+    spark.sql("CREATE TABLE ice.by_python (id long) USING iceberg")
+    spark.sql("INSERT INTO ice.by_python VALUES (1)")
+    pq.write_table(pa.table({"id": [2]}), file := tmp_path / "f.parquet")
+    jvm, table = spark._jvm, iceberg_table(spark, "ice.by_python")
+    offsets = table.currentSnapshot().addedDataFiles(table.io()).iterator().next().splitOffsets()
+    about = jvm.org.apache.iceberg.DataFiles.builder(table.spec()).withPath(str(file))
+    about = about.withRecordCount(1).withFileSizeInBytes(file.stat().st_size)
+    table.newAppend().appendFile(about.withSplitOffsets(offsets).build()).commit()
+    spark.sql("REFRESH TABLE ice.by_python")
+    card = lbf.index(spark.table("ice.by_python"), "id", tmp_path / "filters", secret=REFERENCE)
+    assert (card.files, card.table_files) == (1, 2)

@@ -8,6 +8,8 @@ import pytest
 from support import REFERENCE, checked_query, saved, succeed
 from table_formats import create, formats_in
 
+import lbf_spark as lbf
+
 pytestmark = pytest.mark.server
 KINDS = formats_in(os.environ.get("LBF_TEST_JARS", ""))
 
@@ -34,7 +36,7 @@ def note(spark, tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_appends_are_added_and_deletes_rebuild(spark, run, nightly, note, kind):
+def test_appends_are_added_and_deletes_rebuild(spark, run, nightly, note, kind, tmp_path):
     name = create(spark.range(0, 5000, 10).selectExpr("id", "id + 1 other"), kind, True)
     source, served = f"table:{name}", "It is the stored filter k."
     assert (nightly(source)["keys"], nightly(source), note(name)) == (500, {"skipped": 1}, served)
@@ -46,10 +48,14 @@ def test_appends_are_added_and_deletes_rebuild(spark, run, nightly, note, kind):
     spark.sql(f"DELETE FROM {name} WHERE id = 20")
     assert "stale" in note(name)
     assert "changed or removed" in nightly(source)["rebuilt"]
+    known = lbf.load(tmp_path / "filters/k", secret=REFERENCE)
     spark.sql(f"INSERT INTO {name} VALUES (9, 8)")
+    assert known.apply(spark.range(9, 11)).count() == 2
     assert (nightly(source)["files_read"], note(name)) == (1, served)
     if kind == "delta":  # The deleted row is back, in a file that the filter has read.
         assert "stale" in note(f"{name} VERSION AS OF 1")
+        spark.sql(f"RESTORE TABLE {name} TO VERSION AS OF 1")
+        assert known.apply(spark.range(20, 21)).count() == 1
 
 
 @pytest.mark.skipif("delta" not in KINDS, reason="needs Delta")
@@ -63,7 +69,7 @@ def test_delta_by_path_and_with_renamed_columns(spark, run, nightly, note, tmp_p
     assert "fresh;" in run(f"inspect @filters --secret {REFERENCE}")[1]
     for old, new in (("id", "was"), ("other", "id")):
         spark.sql(f"ALTER TABLE {name} RENAME COLUMN {old} TO {new}")
-    assert "another schema" in note(name)
+    assert "now read with another" in note(name)
     assert "differs" in nightly("@t --build-format delta")["rebuilt"]
 
 

@@ -26,6 +26,13 @@ class CmacTest {
     assertEquals((expected.getLong(0), expected.getLong(8)), tagOf(hex.parseHex(message)))
   }
 
+  @Test def theCounterModeVectorOfNist(): Unit = {
+    val longKey = hex.parseHex("603deb1015ca71be2b73aef0857d77811f352c073b6108d72d9810a30914dff4")
+    val data = hex.parseHex("f0f1f2f3f4f5f6f7f8f9fafbfcfdfeff601ec313775789a5b7a7f504bbf3d228f443e3")
+    val plain = Keyring.counterMode(longKey, data, 0, data.length, 0)
+    assertEquals("6bc1bee22e409f96e93d7e117393172aae2d8a", hex.formatHex(plain))
+  }
+
   @Test def messagesThatLieEndToEndGetTheSameTags(): Unit = {
     val (dice, batch, held) = (new Random(0), new CmacBatch(new Cmac(key)), new Messages)
     for (count <- Seq(1, CmacBatch.SIZE, 0, 70)) {

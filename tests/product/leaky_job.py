@@ -49,7 +49,13 @@ for number, source in enumerate(sources):
         else lbf.from_keys(range(0, 90, 10), secret=source)
     )
     keyring = built._structure.keyring
-    material += [built._secret.value, keyring.root, keyring.mac_key, keyring.region_key(0)]
+    material += [
+        built._secret.value,
+        keyring.root,
+        keyring.mac_key,
+        keyring.cipher_key,
+        keyring.region_key(0),
+    ]
     texts += [repr(built), built._repr_html_(), repr(vars(built)), repr(built.report.to_dict())]
     for engine in ("jvm", "pandas"):
         joined = built.apply(spark.range(3000), "id", engine=engine).join(keys, "id")

@@ -91,7 +91,7 @@ def test_the_nightly_example():
     said = succeed(sys.executable, ROOT / "examples/nightly.py", env=quick).stdout
     assert re.findall(r"read (\d+) now", said) == ["8", "1", "10", "1"]
     assert re.findall(r"1 file\(s\) read, (\d+) skipped", said) == ["7", "8", "9"]
-    assert re.findall("Added|Rebuilt", said) == ["Added", "Rebuilt", "Added"]
+    assert re.findall("Added|Built", said) == ["Built", "Added", "Built", "Added"]
     assert said.count("It is the stored filter known.lbf") == 3
     assert re.search(r"fresh;.*covers 11 of 11 .*files skipped +48 ", said, re.DOTALL)
 

@@ -20,10 +20,7 @@ import lbfspark.plugin.report._
 /** What a report needs of a plan that has run, and Spark's own events have only as text. */
 private object PlanNotes extends AdaptiveSparkPlanHelper with PredicateHelper {
   private val Rows = "numOutputRows"
-  private val Formats = Map(
-    "ParquetFileFormat" -> "parquet",
-    "OrcFileFormat" -> "orc",
-    "DeltaParquetFileFormat" -> "delta")
+  private val Formats = Set("ParquetFileFormat", "OrcFileFormat", "DeltaParquetFileFormat")
 
   def of(execution: Long, plan: SparkPlan): QueryNotes = {
     val all = steps(plan)
@@ -84,23 +81,23 @@ private object PlanNotes extends AdaptiveSparkPlanHelper with PredicateHelper {
       case _ => Nil
     }
 
-  /** Only in the formats that skip by statistics, and only where one name gives the table. */
+  /** Only in the formats that can be indexed, and only where one name gives the table. */
   private def lookupIn(scan: SparkPlan, column: String, offered: Long, kept: Long) = {
-    def in(table: String, isPath: Boolean, format: String, files: String) =
+    def in(table: String, isPath: Boolean, files: String) =
       for (rows <- metric(scan, Rows); count <- metric(scan, files))
-        yield Lookup(redacted(table), isPath, format, column, rows, count, offered, kept)
+        yield Lookup(redacted(table), isPath, column, rows, count, offered, kept)
 
     scan match {
       case files: FileSourceScanExec if !files.relation.partitionSchema.names.contains(column) =>
         val name = files.tableIdentifier.map(_.nameParts.map(quoteIfNeeded).mkString("."))
         val roots = files.relation.location.rootPaths
         for {
-          format <- Formats.get(files.relation.fileFormat.getClass.getSimpleName)
           table <- name.orElse(roots.headOption.filter(_ => roots.size == 1).map(_.toString))
-          lookup <- in(table, name.isEmpty, format, "numFiles")
+          if Formats(files.relation.fileFormat.getClass.getSimpleName)
+          lookup <- in(table, name.isEmpty, "numFiles")
         } yield lookup
       case batch: BatchScanExec if batch.scan.getClass.getName.startsWith("org.apache.iceberg.") =>
-        in(batch.table.name, batch.table.name.contains("/"), "iceberg", "resultDataFiles")
+        in(batch.table.name, batch.table.name.contains("/"), "resultDataFiles")
       case _ => None
     }
   }

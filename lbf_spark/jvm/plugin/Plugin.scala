@@ -12,7 +12,7 @@ import lbfspark.plugin.indexes.IndexStorage
 import lbfspark.plugin.planning.{AppliedInBatches, Settings, TransferPredicates}
 import lbfspark.plugin.report.{Report, Statements}
 import lbfspark.plugin.shims.Reflection
-import lbfspark.plugin.stored.{Appended, DriverSecrets, IndexSource, Record}
+import lbfspark.plugin.stored.{BuildSide, DriverSecrets, ProbeFiles, TableScan}
 
 /** All that Python calls. It may call from a thread that has no session. */
 class Plugin {
@@ -46,14 +46,16 @@ class Plugin {
   def request(joined: LogicalPlan, words: Array[String]): LogicalPlan =
     ResolveHints.onJoin(joined, words.toSeq)
 
-  def describe(session: SparkSession, keys: LogicalPlan): String =
-    Internals.inSession(session)(Record.write(session, keys))
+  def tableScan(session: SparkSession, selected: LogicalPlan): TableScan =
+    TableScan.of(session, selected).orNull
 
-  def appended(session: SparkSession, keys: LogicalPlan, source: String): LogicalPlan =
-    Internals.inSession(session)(Appended.rows(session, keys, source))
+  def buildSide(session: SparkSession, keys: LogicalPlan): BuildSide = new BuildSide(session, keys)
 
-  def indexSource(session: SparkSession, keys: LogicalPlan): IndexSource =
-    new IndexSource(session, keys)
+  def probeFiles(session: SparkSession, probe: LogicalPlan): ProbeFiles =
+    new ProbeFiles(session, probe)
+
+  def forgetListing(session: SparkSession, table: String): Unit =
+    BuildSide.forgetListing(session, table)
 
   def listIndexFiles(folder: String, hadoop: Configuration): String =
     IndexStorage.list(folder, hadoop)

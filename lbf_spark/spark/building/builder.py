@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lbf_spark.display.progress import Progress
-from lbf_spark.errors import CannotFilter, LbfError, log
+from lbf_spark.errors import LbfError
 from lbf_spark.filter.arrays import ints_of
 from lbf_spark.filter.building import Recipe, Source, keyed_price, learn
 from lbf_spark.filter.exact.cutting import may_be_dense
@@ -27,10 +27,11 @@ from lbf_spark.spark import session
 from lbf_spark.spark.building import sampling
 from lbf_spark.spark.building.filling import exact_stretches, fill
 from lbf_spark.spark.building.sampling import KeySample, Size, Traffic
-from lbf_spark.spark.frames import columns, snapshot, table_files
+from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
 from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import Outline
+from lbf_spark.spark.plugin import probe_files
 
 COUNTING_SAMPLE_ROWS = 20_000  # Counts the distinct keys to about 1%.
 
@@ -80,7 +81,7 @@ def build_keys(
     def draw_traffic() -> Traffic | None:
         if probe is None or not learns:
             return None
-        return sampling.uniform_traffic(probe, plain.fields, len(plain.keys))
+        return sampling.uniform_traffic(probe, plain.fields)
 
     with progress.step("sample"):
         _, traffic = session.side_by_side(spark, lambda: side.size, draw_traffic)
@@ -112,25 +113,26 @@ def build_with_features(
     secret: Secret,
     progress: Progress,
     keys: Sequence[Typed] = (),
+    source: Source = None,
 ) -> Structure:
     """File each key under the features of every probe row that has it.
 
     Given the probe's `keys`, it also records the probe's files, for queries that come later.
     """
     snapshot.require_repeatable(probe)
-    sources = [columns.find(probe, name, "The probe") for name in options.features]
-    features = tuple(source.feature_field() for source in sources)
+    found = [columns.find(probe, name, "The probe") for name in options.features]
+    features = tuple(column.feature_field() for column in found)
     check_column_count(len(wires) + len(features))
     with progress.step("features"):
         all_wires = [*wires, *columns.feature_wires(probe, features)]
-        files = table_files.identify(probe, [*keys, *sources]) if keys else None
+        files = probe_files.identify(probe, [*keys, *found], is_built_from=True) if keys else None
         rows = columns.wire_frame(probe, all_wires, len(wires)).localCheckpoint()
-        if files and table_files.if_same(probe, [*keys, *sources], files) is None:
+        if files and files != probe_files.identify(probe, [*keys, *found], is_built_from=False):
             files = None  # A write landed while they were read.
         rows_seen = snapshot.fingerprint(rows)
         plain = replace(side.plain, features=features, snapshot=rows_seen, files=files)
         members = matching(rows, side.frame).localCheckpoint()
-    return build_keys(BuildSide(members, plain), rows, options, secret, progress)
+    return build_keys(BuildSide(members, plain), rows, options, secret, progress, source)
 
 
 def matching(probe_rows: DataFrame, keys: DataFrame) -> DataFrame:
@@ -147,8 +149,6 @@ def build(
     progress: Progress,
     source: Source = None,
 ) -> Structure:
-    if frame.isStreaming:
-        raise CannotFilter("The build side is a stream, whose keys never end: use a static one.")
     if isinstance(on, dict) and probe_on is None:
         on, probe_on = list(on), list(on.values())
     keys = [columns.find(frame, name, "The build side") for name in columns.names_of(on, "on")]
@@ -165,21 +165,16 @@ def build(
 
     fields = tuple(key.key_field() for key in keys)
     key_rows = columns.wire_frame(frame, list(map(columns.key_wire, keys, fields)), len(keys))
-    stability = assess(frame)
-    if stability.level == Level.UNSTABLE and not session.is_connect(frame.sparkSession):
-        log.warning(
-            "The build side depends on %s, so reading it again may give keys that this filter "
-            "lacks; build from its localCheckpoint(), and join that.",
-            stability.cause,
-        )
     can_keep = not session.is_old_connect(frame.sparkSession)
-    if can_keep and (stability.level >= Level.LIVE or not Outline(frame).is_scan):
+    if can_keep and (assess(frame).level >= Level.LIVE or not Outline(frame).is_scan):
         with progress.step("read"):  # It is read three times, and may be costly or change.
             key_rows = key_rows.localCheckpoint()
     side = BuildSide(key_rows, Routing(fields))
     if probe is not None and options.features:
         wires = list(map(columns.key_wire, probe_keys, fields))
-        return build_with_features(side, probe, wires, options, secret, progress, probe_keys)
+        return build_with_features(
+            side, probe, wires, options, secret, progress, probe_keys, source
+        )
     negatives = None
     if probe is not None and not probe.isStreaming:
         negatives = columns.wire_frame(

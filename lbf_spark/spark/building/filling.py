@@ -80,7 +80,7 @@ def _java_digests(
 ) -> DataFrame:
     routing = recipe.routing
     no_keys = [fileformat.entry(None, 0) * routing.regions] * recipe.shards
-    empty_filter = fileformat.write(routing, recipe.promises, no_keys, None, keyring)
+    empty_filter = fileformat.write(routing, recipe.promises, no_keys, [], keyring)
     packets = _mapped(frame, java.new(frame.sparkSession, "Digester", empty_filter, ticket.text))
     place = "bigint(conv(hex(substring(value, 1, 4)), 16, 10))"
     return packets.selectExpr(

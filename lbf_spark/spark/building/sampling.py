@@ -6,13 +6,10 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lbf_spark.filter.arrays import Ints
 from lbf_spark.filter.keys.encoding import Field, check_length
 from lbf_spark.filter.learning.samples import SAMPLE_ROWS
 from lbf_spark.spark import session
@@ -20,7 +17,6 @@ from lbf_spark.spark.frames import columns
 
 DRIVER_ROWS = 1_000_000  # Up to here, collecting beats starting Python workers and a shuffle.
 DRIVER_BYTES = 64 << 20
-_INLINE_HASHES = 8192
 
 
 def collect_as(frame: DataFrame, names: Sequence[str], fields: Sequence[Field]) -> pa.Table:
@@ -71,22 +67,19 @@ class Size:
 
 @dataclass(frozen=True)
 class Traffic:
-    """Probe rows, and their keys' hashes by which to look for them among the build keys."""
+    """Probe rows. A join looks for their keys among the build side's, so none is in a plan."""
 
     rows: pa.Table
-    hashes: Ints
-
-    @classmethod
-    def of(cls, table: pa.Table | None, fields: Sequence[Field]) -> Traffic:
-        hashes = np.empty(0, np.int64) if table is None else table.column(len(fields)).to_numpy()
-        return cls(columns.rows_of(table, fields), np.unique(hashes))
+    frame: DataFrame
 
 
-def uniform_traffic(frame: DataFrame, fields: Sequence[Field], key_count: int) -> Traffic:
+def uniform_traffic(frame: DataFrame, fields: Sequence[Field]) -> Traffic:
     """A fair sample, as honest rates need. It reads these columns of the whole probe."""
     size = Size.of(frame, fields, 0)
     sample = frame.sample(fraction=size.sample_fraction(SAMPLE_ROWS), seed=0)
-    return Traffic.of(session.to_arrow(sample.select("*", key_hash(fields[:key_count]))), fields)
+    if not session.is_old_connect(frame.sparkSession):
+        sample = sample.localCheckpoint(eager=False)
+    return Traffic(columns.collect(sample, fields), sample)
 
 
 @dataclass(frozen=True)
@@ -127,16 +120,8 @@ def sample_keys(
 
 
 def _mark_members(frame: DataFrame, keys: Sequence[Field], traffic: Traffic | None) -> DataFrame:
-    if traffic is None or not len(traffic.hashes):
+    if traffic is None:
         return frame.withColumn("member", F.lit(False))
-    spark = frame.sparkSession
-    if len(traffic.hashes) <= _INLINE_HASHES:  # One literal, and so no Python worker.
-        listed = F.lit(",".join(map(str, traffic.hashes.tolist())))
-        hashes = spark.range(1, numPartitions=1).select(
-            F.explode(F.split(listed, ",")).alias("hash")
-        )
-    else:
-        hashes = spark.createDataFrame(pd.DataFrame({"hash": traffic.hashes}))
-    wanted = hashes.select(F.col("hash").cast("long"), F.lit(True).alias("member"))
+    wanted = traffic.frame.select(key_hash(keys).alias("hash"), F.lit(True).alias("member"))
     hashed = frame.withColumn("hash", key_hash(keys))
-    return hashed.join(F.broadcast(wanted), "hash", "left").drop("hash")
+    return hashed.join(F.broadcast(wanted.distinct()), "hash", "left").drop("hash")

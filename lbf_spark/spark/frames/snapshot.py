@@ -5,6 +5,8 @@ A key is filed only where its rows' features route it, so a changed row could be
 
 from __future__ import annotations
 
+from decimal import Decimal
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -36,7 +38,11 @@ def fingerprint(wire_rows: DataFrame) -> str:
 def if_same(wire_rows: DataFrame, expected: str | None) -> DataFrame:
     """One row if the fingerprint still holds when a query reads this, and else none."""
     rows, total = str(expected).split(":")
-    return _summary(wire_rows).where(f"rows = {int(rows)} AND total = {int(total, 16)}BD")
+    # As data, since a literal would put a hash of the keys in the plan.
+    wanted = wire_rows.sparkSession.createDataFrame(
+        [(int(rows), Decimal(int(total, 16)))], "rows long, total decimal(38,0)"
+    )
+    return _summary(wire_rows).join(F.broadcast(wanted), ["rows", "total"], "left_semi")
 
 
 def require_same(probe: DataFrame, wire_rows: DataFrame, expected: str | None) -> None:

@@ -44,10 +44,13 @@ def assess(frame: DataFrame) -> Stability:
         ]
     else:
         found = list(_of_plan(frame.sparkSession, session.analyzed(frame)))
-    skips = (session.is_set(frame.sparkSession, f"spark.sql.files.{name}") for name in _SKIPS)
-    if max(found).level > Level.FIXED and any(skips):
+    if max(found).level > Level.FIXED and may_skip_files(frame.sparkSession):
         found.append(Stability(Level.LIVE, "files that may be skipped"))
     return max(found)
+
+
+def may_skip_files(spark: SparkSession) -> bool:
+    return any(session.is_set(spark, f"spark.sql.files.{name}") for name in _SKIPS)
 
 
 def _words(text: str) -> set[str]:

@@ -5,18 +5,18 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial, reduce
 from typing import Any
 
 from pyspark.sql import DataFrame
 
 from lbf_spark.display.index_card import IndexCard
-from lbf_spark.errors import FormatError, LbfError, log
+from lbf_spark.errors import LbfError
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.indexes import growth, model
 from lbf_spark.indexes.growth import Draft
-from lbf_spark.indexes.manifest import FileFacts, Manifest, NewerFormat, Opened
+from lbf_spark.indexes.manifest import VERSION, Damaged, FileFacts, Manifest, Opened
 from lbf_spark.indexes.model import Model
 from lbf_spark.indexes.settings import Settings
 from lbf_spark.indexes.shards import Shard
@@ -25,7 +25,7 @@ from lbf_spark.spark import session
 from lbf_spark.spark.indexing import sampling, worker
 from lbf_spark.spark.indexing.folder import IndexFolder
 from lbf_spark.spark.indexing.table import Table
-from lbf_spark.spark.shipping import sealed_keys
+from lbf_spark.spark.shipping import sealed_keys, storage
 
 _ENTRIES_PER_TASK = 8 << 20
 
@@ -34,34 +34,51 @@ def update(
     table: Table, output: str, options: Mapping[str, Any], secret: Secret, probe: DataFrame | None
 ) -> IndexCard:
     """`options` are the fields of `Settings` that were given. The others stay as they are."""
+    storage.require_outside(table.spark, output, table.scan.roots)
     folder = IndexFolder(table.spark, f"{output.rstrip('/')}/{table.index_name}")
-    before = _newest_unless_damaged(folder, secret)
+    before = _newest(folder, secret, has_every_option=len(options) == len(fields(Settings)))
     settings = (before.manifest.settings if before else Settings()).changed(options)
-    empty = Manifest(table.name, table.address, table.columns, settings)
-    run = _Run(table, folder, secret, probe)
-    if before and _can_grow(before, empty):
-        try:
-            return run.grow(before)
-        except FormatError as damage:  # Found while merging
-            log.warning("%s That is done now, from the start.", damage)
-    return run.grow(Opened(empty, Keyring.derive(secret), True, 0))
+    wanted = Manifest(
+        table.name, table.address, table.columns, settings, reader_options=table.scan.options
+    )
+    keeps_other_files = bool(before and table.scan.is_part and _is_wider(before.manifest, wanted))
+    if keeps_other_files:  # From now on the index is of the whole folder.
+        wanted = replace(wanted, address=(table.address[0], table.scan.root), reader_options={})
+    if not (before and _can_grow(before, wanted)):
+        if keeps_other_files:
+            raise LbfError(
+                f"The index {folder.path} must be made anew, and has files that this table lacks: "
+                "index the whole table."
+            )
+        before = Opened(wanted, Keyring.derive(secret), True, 0)
+    return _Run(table, folder, secret, probe).grow(before, wanted, keeps_other_files)
 
 
-def _newest_unless_damaged(folder: IndexFolder, secret: Secret) -> Opened | None:
+def _newest(folder: IndexFolder, secret: Secret, has_every_option: bool) -> Opened | None:
     try:
         return folder.newest(secret)
-    except NewerFormat:
+    except Damaged:
+        if has_every_option:
+            return None
         raise
-    except FormatError as damage:
-        log.warning("%s That is done now, from the start.", damage)
-        return None
+
+
+def _is_wider(index: Manifest, wanted: Manifest) -> bool:
+    """Whether it may have been made from other files than those that are asked for now."""
+
+    def source(each: Manifest) -> object:
+        options = {name: text for name, text in each.reader_options.items() if name != "schema"}
+        return options.get("path") or each.address, options
+
+    return source(index) != source(wanted)
 
 
 def _can_grow(before: Opened, wanted: Manifest) -> bool:
     def basis(index: Manifest) -> object:
         return index.settings, [column.reading for column in index.columns]
 
-    return before.is_of_newest_secret and basis(before.manifest) == basis(wanted)
+    is_current = before.is_of_newest_secret and before.version == VERSION
+    return is_current and basis(before.manifest) == basis(wanted)
 
 
 class _Run:
@@ -69,23 +86,32 @@ class _Run:
         self, table: Table, folder: IndexFolder, secret: Secret, probe: DataFrame | None
     ) -> None:
         self._table, self._folder, self._secret, self._probe = table, folder, secret, probe
-        self._generation = folder.next_generation
         self._progress = session.progress(table.spark)
 
-    def grow(self, before: Opened) -> IndexCard:
-        table = self._table
-        index = self._folder.without_lost_parts(before.manifest.keeping(table.files))
-        new = [name for name in table.files if name not in index.files]
-        if new:
-            table.wait_until_changes_show(new)
-            index = self._with_files(index, new, before.keyring)
-            index = index.keeping(table.files_now())  # Less any that changed while they were read
-        after = replace(before, manifest=replace(index, table=table.name, address=table.address))
-        if after.manifest != before.manifest or not before.manifest_bytes:
-            size = self._folder.publish(after.manifest, before.keyring, self._generation)
-            after = replace(after, manifest_bytes=size)
+    def grow(self, before: Opened, wanted: Manifest, keeps_other_files: bool) -> IndexCard:
+        table, index = self._table, before.manifest
+        with self._folder.undone_on_failure():
+            with self._progress.step("checking the index"):
+                index = index if keeps_other_files else index.keeping(table.files)
+                index = self._folder.without_damaged_parts(index)
+            new = table.reliable([name for name in table.files if name not in index.files])
+            if new:
+                index = self._with_files(index, new, before.keyring)
+                changed = table.files.keys() - table.files_now().keys()  # While they were read
+                index = index.keeping(index.files.keys() - changed)
+            index = replace(
+                index,
+                table=table.name,
+                address=wanted.address,
+                reader_options=wanted.reader_options,
+            )
+            after = replace(before, manifest=index)
+            if index != before.manifest or not before.manifest_bytes:
+                after = replace(after, manifest_bytes=self._folder.publish(index, before.keyring))
+        self._folder.delete_unused(self._secret)
         seconds = sum(self._progress.timings.values())
-        return IndexCard.of(self._folder.path, after, table.file_count, len(new), seconds)
+        files = max(table.file_count, len(index.files))
+        return IndexCard.of(self._folder.path, after, files, len(new), seconds)
 
     def _with_files(self, index: Manifest, new: list[str], keyring: Keyring) -> Manifest:
         rows, marks = self._table.rows(new), [self._table.files[name].mark for name in new]
@@ -95,7 +121,7 @@ class _Run:
             learned, strays = self._learn(index, rows, marks, counts)
         drafts = growth.drafts(index, dict(zip(new, counts, strict=True)), learned, strays)
         ticket = sealed_keys.issue(self._table.spark, self._secret, keyring, for_jvm=False)
-        job = worker.Job(drafts, marks, self._generation, ticket)
+        job = worker.Job(drafts, marks, self._folder.run_prefix, ticket)
         with self._progress.step(f"indexing {sum(counts):,} rows"):
             notes = [json.loads(note) for note in self._write(job, rows, sum(counts))]
         shards = {note["number"]: Shard(**note["shard"]) for note in notes if "shard" in note}

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import re
 import uuid
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from lbf_spark.errors import LbfError
+from lbf_spark.errors import FormatError, LbfError, SecretError
 from lbf_spark.filter import disk
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.indexes import manifest
@@ -34,10 +36,7 @@ class IndexFolder:
             self._system, located = storage.locate(spark, path)
         self.path: str = located.toString()
         self._list()
-
-    @property
-    def next_generation(self) -> int:
-        return max(map(_generation, self._manifests()), default=0) + 1
+        self.run_prefix = f"{self._newest_generation() + 1:08}-{uuid.uuid4().hex[:8]}"
 
     def newest(self, secret: Secret) -> Opened | None:
         names = self._manifests()
@@ -49,12 +48,19 @@ class IndexFolder:
             with storage.local_copy(self._spark, file) as copy:
                 return copy.read_bytes()
 
-    def without_lost_parts(self, index: Manifest) -> Manifest:
-        """Less each file that has keys in a part which is missing or cut short."""
+    def without_damaged_parts(self, index: Manifest) -> Manifest:
+        """Less each file that has keys in a part which is missing or changed."""
+        whole = [shard for shard in index.shards if self.sizes.get(shard.name) == shard.bytes]
+        digests = {}
+        if whole:
+            parts = self.contents([shard.name for shard in whole])
+            named = F.substring_index("path", "/", -1)
+            digests = dict(map(tuple, parts.select(named, F.sha2("content", 256)).collect()))
+        sound = {shard for shard in whole if shard.sha256 in ("", digests.get(shard.name))}
         lost = {
             name
             for keys in index.lists
-            if any(self.sizes.get(shard.name) != shard.bytes for shard, _ in keys.placed())
+            if any(shard not in sound for shard, _ in keys.placed())
             for name in keys.files
         }
         return index.keeping(index.files.keys() - lost)
@@ -66,35 +72,68 @@ class IndexFolder:
     def write_parts(self, rows: DataFrame) -> list[str]:
         """Gives the rows' notes."""
         hadoop = session.hadoop_conf(self._spark)
-        try:
-            with session.executor_errors():
-                return str(self._plugin.writeIndexFiles(rows._jdf, self.path, hadoop)).splitlines()
-        except Py4JJavaError as error:
-            raise LbfError(
-                f"Can't write {self.path} ({session.gist(error)}), and any index there is as it "
-                "was: check the path, access and free space."
-            ) from error
+        with session.executor_errors():
+            return str(self._plugin.writeIndexFiles(rows._jdf, self.path, hadoop)).splitlines()
 
-    def publish(self, index: Manifest, keyring: Keyring, generation: int) -> int:
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """What this run wrote must not stay, since it may be what filled the disk."""
+        try:
+            yield
+        except BaseException as error:
+            with suppress(LbfError):  # What is left now goes in a later run.
+                self._list()
+                self._delete(name for name in self.sizes if name.startswith(self.run_prefix))
+            if isinstance(error, Py4JJavaError):
+                raise LbfError(self._why_it_stopped(error)) from error
+            raise
+
+    def publish(self, index: Manifest, keyring: Keyring) -> int:
         """Gives the manifest's size."""
-        data, name = index.to_bytes(keyring), f"{generation:08}-{uuid.uuid4().hex[:16]}.manifest"
+        data, name = index.to_bytes(keyring), f"{self.run_prefix}{uuid.uuid4().hex[:8]}.manifest"
         storage.write_filter(self._spark, f"{self.path}/{name}", data)
-        with suppress(LbfError):  # What is left now goes in a later run.
-            self._delete_unused()
         return len(data)
 
-    def _delete_unused(self) -> None:
+    def delete_unused(self, secret: Secret) -> None:
         """A query, or a run that can still become the newest, may use the generation before it."""
-        self._list()
-        newest = self.next_generation - 1
-        kept = {name for name in self._manifests() if _generation(name) >= newest - 1}
-        kept = kept.union(*(manifest.shard_names(self.read(name)) for name in kept))
-        for name in sorted(self.sizes.keys() - kept):
-            if _generation(name) < newest:
-                with storage.explained("delete", name):
-                    self._system.delete(
-                        storage.locate(self._spark, f"{self.path}/{name}")[1], False
-                    )
+        with suppress(LbfError):  # What is left now goes in a later run.
+            self._list()
+            newest, kept = self._newest_generation(), set()
+            for name in (each for each in self._manifests() if _generation(each) >= newest - 1):
+                try:
+                    opened = manifest.verified(self.read(name), secret)
+                except (FormatError, SecretError):
+                    if _generation(name) == newest:  # Another run's, and it may use any part.
+                        return
+                    continue
+                kept |= {shard.name for shard in opened.manifest.shards}
+                kept |= (
+                    {name} if opened.version == manifest.VERSION else set()
+                )  # Format 1 is in clear.
+            self._delete(name for name in self.sizes.keys() - kept if _generation(name) < newest)
+
+    def _why_it_stopped(self, error: Py4JJavaError) -> str:
+        cause = error.java_exception
+        while cause.getCause() is not None:
+            cause = cause.getCause()
+        io_error = session.jvm_of(self._spark).java.lang.Class.forName("java.io.IOException")
+        if io_error.isInstance(cause):
+            return (
+                f"Can't write {self.path} or read its table ({session.gist(error)}), and any index "
+                "there is as it was: check the path, access and free space."
+            )
+        return (
+            f"The run stopped ({session.gist(error)}), and any index at {self.path} is as it was."
+        )
+
+    def _delete(self, names: Iterable[str]) -> None:
+        """Manifests first, so that none is left that names a part which is gone."""
+        for name in sorted(names, key=lambda each: each.endswith(".part")):
+            with storage.explained("delete", name):
+                self._system.delete(storage.locate(self._spark, f"{self.path}/{name}")[1], False)
+
+    def _newest_generation(self) -> int:
+        return max(map(_generation, self._manifests()), default=0)
 
     def _list(self) -> None:
         with storage.explained("list", self.path):

@@ -4,32 +4,23 @@ from __future__ import annotations
 
 import json
 import re
-import time
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
 from hashlib import sha256
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lbf_spark.errors import LbfError
-from lbf_spark.indexes.manifest import Column
+from lbf_spark.errors import LbfError, log
+from lbf_spark.indexes.manifest import Column, Manifest
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
-from lbf_spark.spark.plugin import loading, provenance
+from lbf_spark.spark.plugin import scans
+from lbf_spark.spark.plugin.scans import Scan, ScanFile
 
 _UNSAFE = re.compile("[^a-z0-9_]")
 _LONGEST_NAME = 60
-_CLOCKS_DIFFER_BY = 900  # Seconds at most, between this machine and the store
-
-
-@dataclass(frozen=True)
-class TableFile:
-    id: str | None  # None if a change to it would not show
-    mark: int  # In the column `file` of its rows
-    time: int
-    path: str
 
 
 class Table:
@@ -44,26 +35,20 @@ class Table:
         keys = [columns.find(frame, name, "The table") for name in columns.names_of(on, "on")]
         self.fields = [key.key_field() for key in keys]
         selected = frame.select([key.column.alias(f"c{at}") for at, key in enumerate(keys)])
-        self.plugin = loading.load(self.spark)
-        with session.executor_errors():
-            self._source = self.plugin.indexSource(
-                self.spark._jsparkSession, session.analyzed(selected)
-            )
-        described = self._describe()
-        self.name: str = described["name"]
-        self.address = tuple(described["address"])
+        scan = Scan.of(self.spark, session.analyzed(selected))
+        self.scan = _indexable(scan, len(session.each(session.analyzed(frame).collectLeaves())))
+        self.name, self.address = self.scan.name, tuple(self.scan.origin)
         self.columns = tuple(
             Column(field.name, field.type, reading)
-            for field, reading in zip(self.fields, described["readings"], strict=True)
+            for field, reading in zip(self.fields, self.scan.readings, strict=True)
         )
-        self.file_count = len(described["files"])
-        self.files = _identified(described)
-        self._stem: str = described["stem"]
-        self._ending: str = described["ending"]
+        self.file_count = len(self.scan.files)
+        self.files = _identified(self.scan.files)
 
     @classmethod
-    def at(cls, spark: SparkSession, address: tuple[str, ...], on: list[str]) -> Table:
-        return cls(provenance.reopened(spark, list(address)), on)
+    def of_index(cls, spark: SparkSession, index: Manifest) -> Table:
+        frame = scans.reopened(spark, index.address, index.reader_options)
+        return cls(frame, [column.name for column in index.columns])
 
     @property
     def index_name(self) -> str:
@@ -72,40 +57,56 @@ class Table:
         key = "-".join(_UNSAFE.sub("_", name) for name in names)
         if len(key) > _LONGEST_NAME or any(map(_UNSAFE.search, names)):
             key = f"{key[:_LONGEST_NAME]}+{sha256(json.dumps(names).encode()).hexdigest()[:12]}"
-        return f"{_UNSAFE.sub('_', self._stem.lower())[:_LONGEST_NAME]}-{key}{self._ending}"
+        stem, ending = self.scan.name_parts
+        return f"{_UNSAFE.sub('_', stem.lower())[:_LONGEST_NAME]}-{key}{ending}"
 
-    def files_now(self) -> dict[str, TableFile]:
-        """The same files, of which those that were overwritten since have new ids."""
-        return _identified(self._describe())
+    def files_now(self) -> dict[str, ScanFile]:
+        return _identified(self.scan.again().files)
 
-    def wait_until_changes_show(self, ids: list[str]) -> None:
-        """A file that changes twice within one tick of the store's clock keeps its time.
-
-        After a tick, any change gives it a later time than the one that was seen.
-        """
-        times = [self.files[name].time for name in ids]
-        recent = [each for each in times if each / 1000 > time.time() - _CLOCKS_DIFFER_BY]
-        if recent:
-            time.sleep(0.05 if any(each % 1000 for each in recent) else 2)
+    def reliable(self, ids: list[str]) -> list[str]:
+        """Less the files that a later query could read differently. It waits until changes show."""
+        files = [self.files[name] for name in ids]
+        scans.wait_until_changes_show(files)
+        unreliable = self.scan.unreliable(files)
+        if left_out := len(unreliable) + self.file_count - len(self.files):
+            log.warning(
+                "%d of the %d files of %s are not indexed, so every query reads them. A change to "
+                "them would not show, or other jobs may read their keys differently: see Limits in "
+                "docs/indexes.md.",
+                left_out,
+                self.file_count,
+                self.name,
+            )
+        return [name for name in ids if self.files[name].path not in unreliable]
 
     def rows(self, ids: list[str]) -> DataFrame:
         """Every row that these files hold: the key's wire columns, and `file`."""
-        with session.executor_errors():
-            frame = session.frame_of(self.spark, self._source.rows(" ".join(ids)))
         wires = [
             columns.to_wire(F.col(f"c{at}"), field.type).alias(f"c{at}")
             for at, field in enumerate(self.fields)
         ]
-        return frame.select(*wires, "file")
-
-    def _describe(self) -> Any:
-        with session.executor_errors():
-            return json.loads(self._source.describe())
+        return self.scan.rows(self.files[name] for name in ids).select(*wires, "file")
 
 
-def _identified(described: Any) -> dict[str, TableFile]:
+def _indexable(scan: Scan | None, sources: int) -> Scan:
+    if sources > 1 or (scan and not scan.is_whole):
+        raise LbfError(
+            "An index covers whole files: pass the table itself, with no filter, join or limit."
+        )
+    if scan is None:
+        raise LbfError(
+            "This can't be indexed. Only Parquet, ORC, Delta and Iceberg tables can be, with no "
+            "step above them."
+        )
+    if scan.refusals:
+        raise LbfError(f"This can't be indexed. {scan.refusals[0]}")
+    if not scan.root:
+        raise LbfError("The table has no folder: read it by its path or its name.")
+    return scan
+
+
+def _identified(listed: Iterable[ScanFile]) -> dict[str, ScanFile]:
     """Oldest first. Two files with one mark could not be told apart, so neither is indexed."""
-    files = [TableFile(*each) for each in described["files"]]
+    files = sorted(listed, key=lambda file: (file.time, file.path))
     marks = Counter(file.mark for file in files)
-    files.sort(key=lambda file: (file.time, file.path))
     return {file.id: file for file in files if file.id and marks[file.mark] == 1}

@@ -36,7 +36,7 @@ _ENTRIES_PER_ROW = 340  # Keeps an Arrow batch of 10,000 such rows near 40 MB.
 class Job:
     drafts: list[Draft]
     marks: list[int]  # Of the new files, in the order of the first draft's
-    generation: int
+    prefix: str  # Of the names of this run's files
     ticket: Ticket
 
 
@@ -103,7 +103,7 @@ def write_shards(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
         draft = job.drafts[bisect_right(firsts, number) - 1]
         digests, files = shards.distinct(digests, files)
         # A new name for each attempt, so that a late one can't spoil a file that is in use.
-        name = f"{job.generation:08}-{uuid.uuid4().hex[:16]}.part"
+        name = f"{job.prefix}{uuid.uuid4().hex[:8]}.part"
         bits = draft.bits_for(len(digests))
         shard, data = shards.write(name, draft.place(number), bits, digests, files, keyring)
         yield _output({"number": number, "shard": vars(shard)}, name, data)

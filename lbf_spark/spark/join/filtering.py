@@ -15,11 +15,11 @@ from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.join.decision import Candidate
 from lbf_spark.spark.join.request import Request
 from lbf_spark.spark.parquet import listing, reading
-from lbf_spark.spark.probe.deployment import Deployment, keep_where
+from lbf_spark.spark.probe.deployment import CheckedProbe, Deployment
 from lbf_spark.spark.probe.engines import Engine
 
 # A filter, the probe's columns as it reads them, and the probe with a query's checks of it
-_Ready = tuple[Deployment, list[Column], tuple[DataFrame, list[DataFrame]]]
+_Ready = tuple[Deployment, list[Column], CheckedProbe]
 
 
 class Pruning:
@@ -57,10 +57,8 @@ class Pruning:
 
     def _filtered(self, wires: list[Column]) -> DataFrame:
         roles = self._candidate.roles
-        probe, checks = self._checked_probe
-        if not self._candidate.is_fixed:
-            checks = [*checks, self._if_covered()]
-        return keep_where(probe, roles.or_null(self.engine.test(wires)), checks)
+        checks = [] if self._candidate.is_fixed else [self._if_covered()]
+        return self._checked_probe.keeping(roles.or_null(self.engine.test(wires)), *checks)
 
     def _if_covered(self) -> DataFrame:
         """One row if the filter holds the build side as the query itself reads it."""
@@ -125,4 +123,4 @@ class Pruning:
             rows = None if probe.isStreaming else columns.wire_frame(probe, wires, len(wires))
             built = builder.build_keys(side, rows, options, secret, self._progress)
         deployment = Deployment(built, secret, count)
-        return deployment, wires, (probe, deployment.row_checks(probe, wires))
+        return deployment, wires, deployment.watched(probe, wires)

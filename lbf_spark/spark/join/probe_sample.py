@@ -9,10 +9,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from lbf_spark.filter.arrays import ints_of
-from lbf_spark.filter.keys.convert import wire_type
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.samples import distinct, without
-from lbf_spark.spark.building.sampling import KeySample, Traffic, key_hash
+from lbf_spark.spark.building.sampling import KeySample, Traffic
+from lbf_spark.spark.frames import columns
 from lbf_spark.spark.frames.statistics import SideStats
 from lbf_spark.spark.join.costs import MOST_MATCH
 
@@ -20,11 +20,9 @@ _HEAD_ROWS = 4096
 
 
 def head(frame: DataFrame, fields: Sequence[Field]) -> Traffic | None:
-    if not (sampled := frame.select("*", key_hash(fields)).take(_HEAD_ROWS)):
-        return None
-    *values, hashes = zip(*sampled, strict=True)
-    arrays = [pa.array(column, wire_type(f)) for column, f in zip(values, fields, strict=True)]
-    return Traffic.of(pa.table([*arrays, pa.array(hashes)], [*frame.columns, "hash"]), fields)
+    first = frame.limit(_HEAD_ROWS)
+    rows = columns.collect(first, fields)
+    return Traffic(rows, first) if len(rows) else None
 
 
 def match_share(rows: pa.Table, keys: KeySample, probe: SideStats) -> float:

@@ -27,11 +27,6 @@ _TEXTS = {pa.string(), pa.large_string(), pa.binary(), pa.large_binary()}
 _VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 _FIRST_SAFE_DAY = -25_566  # 2 January 1900: before it, calendars and zones can differ.
 _FIRST_MODERN_SPARK = (3, 1)
-# pyarrow takes both parts of an INT96 as unsigned, and Spark as signed. In milliseconds, a negative
-# day shows outside the first range. A negative time of day, as some writers give a time before
-# 1970, shows inside the second.
-_INT96_MILLIS = (-180 * 10**12, 9 * 10**15)
-_WRAPPED_MILLIS = (2**63 // 10**6, 2**64 // 10**6)
 
 
 def refusal(cause: str) -> LbfError:
@@ -121,7 +116,7 @@ def is_convertible(stored: pa.DataType, wanted: pa.DataType) -> bool:
 
 
 def require_modern_dates(name: str, column: pa.Array) -> None:
-    for leaf in _leaves(column):
+    for leaf in leaves(column):
         if pa.types.is_date32(leaf.type):
             first, unit = pc.min(leaf.cast(pa.int32())).as_py(), 1
         elif pa.types.is_timestamp(leaf.type):
@@ -133,23 +128,11 @@ def require_modern_dates(name: str, column: pa.Array) -> None:
             raise refusal(f"{name} has a date before 1900, in a file that may have an old calendar")
 
 
-def require_plain_int96(batch: pa.RecordBatch, is_from_spark: bool) -> None:
-    """`batch` was read with its INT96 values in milliseconds."""
-    for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        for leaf in (each for each in _leaves(column) if getattr(each.type, "unit", "") == "ms"):
-            millis = leaf.cast(pa.int64()).drop_null().to_numpy()
-            is_odd = (millis < _INT96_MILLIS[0]) | (millis > _INT96_MILLIS[1])
-            if not is_from_spark:
-                is_odd |= (millis >= _WRAPPED_MILLIS[0]) & (millis <= _WRAPPED_MILLIS[1])
-            if is_odd.any():
-                raise refusal(f"{name} has an INT96 timestamp that pyarrow may misread")
-
-
-def _leaves(column: pa.Array) -> Iterator[pa.Array]:
+def leaves(column: pa.Array) -> Iterator[pa.Array]:
     if pa.types.is_struct(column.type):
         for part in column.flatten():
-            yield from _leaves(part)
+            yield from leaves(part)
     elif pa.types.is_nested(column.type):
-        yield from _leaves(column.values)
+        yield from leaves(column.values)
     else:
         yield column.dictionary_decode() if pa.types.is_dictionary(column.type) else column

@@ -39,14 +39,20 @@ def read(deployment: Deployment, table: Table, on: Any, wanted: Any = None) -> D
             raise conversion.refusal(f"{name} is set")
     key_names = columns.names_of([key.name for key in routing.keys] if on is None else on, "on")
     keys = [columns.find(table.frame, name, table.path) for name in key_names]
-    if routing.features and not table.is_read_by_spark:
-        raise CannotFilter(f"Spark must check a filter's features, and can't read {table.path}.")
-    deployment.require_probe(table.frame, keys, deployment.wires(table.frame, keys))
+    if routing.features:  # Only Spark's own reading can be watched for changes.
+        if not table.is_read_by_spark:
+            raise CannotFilter(
+                f"Spark must check a filter's features, and can't read {table.path}."
+            )
+        kept = deployment.apply(table.frame, key_names, "pandas")
+        names = kept.columns if wanted is None else columns.names_of(wanted, "columns")
+        return kept.select([columns.find(kept, name, table.path).column for name in names])
+    deployment.wires(table.frame, keys)
     for key, field in zip(keys, routing.keys, strict=True):
         if key.key_field().type != field.type:
             raise conversion.refusal(f"the filter holds {field.type}, and {key.name} is {key.type}")
 
-    tested = _fields(table, key_names + [feature.name for feature in routing.features])
+    tested = _fields(table, key_names)
     shown = (
         table.frame.schema
         if wanted is None

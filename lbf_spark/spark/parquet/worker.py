@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ import pyarrow.parquet as pq
 
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import disk
-from lbf_spark.spark.parquet import conversion
+from lbf_spark.spark.parquet import conversion, int96
 from lbf_spark.spark.probe.worker import Shipment
 
 _BATCH_BYTES = 32 << 20
@@ -35,7 +34,7 @@ class Piece(NamedTuple):
 class Reader:
     shipment: Shipment
     files: pa.Table  # As in listing.Table
-    tested: pa.Schema  # The keys, then the features
+    tested: pa.Schema  # The keys
     shown: pa.Schema
     rules: conversion.Rules
     tasks: list[list[Piece]]
@@ -86,8 +85,10 @@ def _opened(listed: pa.Table) -> Any:
 
 class _File:
     def __init__(self, stream: Any, listed: pa.Table, reader: Reader) -> None:
-        self._open = partial(pq.ParquetFile, stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-        self._file = self._open(coerce_int96_timestamp_unit="us")
+        self._stream = stream
+        self._file = pq.ParquetFile(
+            stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        )
         self._char_widths = reader.rules.char_widths
         self.metadata = self._file.metadata
         values = listed["partition"][0] if "partition" in listed.column_names else {}
@@ -109,21 +110,10 @@ class _File:
         rows = _BATCH_BYTES * whole.num_rows // max(1, whole.total_byte_size)
         names = list({*self._stored.values()})
         size = min(max(rows, 1), _MOST_BATCH_ROWS)
-        self._check_int96(group, size)
+        int96.require_plain(self._stream, self.metadata, group, names, size)
         for batch in self._file.iter_batches(size, [group], names, False):
             plain = conversion.without_views(batch.schema)
             yield batch if plain == batch.schema else batch.cast(plain)
-
-    def _check_int96(self, group: int, size: int) -> None:
-        """In microseconds a misread value can wrap round to any date, so it is read once more."""
-        leaves = map(self._file.schema.column, range(self.metadata.num_columns))
-        paths = [leaf.path + "." for leaf in leaves if leaf.physical_type == "INT96"]
-        names = [n for n in {*self._stored.values()} if any(p.startswith(n + ".") for p in paths)]
-        if names:
-            coarse = self._open(metadata=self.metadata, coerce_int96_timestamp_unit="ms")
-            is_from_spark = b"org.apache.spark.version" in (self.metadata.metadata or {})
-            for batch in coarse.iter_batches(size, [group], names, False):
-                conversion.require_plain_int96(batch, is_from_spark)
 
     def column(self, batch: pa.RecordBatch, field: pa.Field, rows: int | None = None) -> pa.Array:
         values = self._unpadded(batch, field, len(batch) if rows is None else rows)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,15 @@ from pyspark.sql import functions as F
 
 from lbf_spark.errors import CannotFilter, LbfError
 from lbf_spark.filter.arrays import Ints
+from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import Secret
 from lbf_spark.spark import session
-from lbf_spark.spark.frames import columns, snapshot, table_files
+from lbf_spark.spark.frames import columns, snapshot
 from lbf_spark.spark.frames.columns import Typed
 from lbf_spark.spark.frames.stability import Level, assess
 from lbf_spark.spark.frames.statistics import row_width
+from lbf_spark.spark.plugin import probe_files
 from lbf_spark.spark.probe import engines
 from lbf_spark.spark.probe.engines import Engine, JvmEngine, PandasEngine
 from lbf_spark.spark.probe.one_side import on_one_side
@@ -40,6 +43,25 @@ def keep_where(frame: DataFrame, condition: Column, checks: Sequence[DataFrame] 
     kept = frame.join(F.broadcast(one_row), ~condition, "left_anti")
     hint = session.join_hint(frame)  # This join takes the hint that was meant for the next.
     return kept.hint(hint) if hint else kept
+
+
+def _parsed(key: Typed, field: Field) -> Typed:
+    """As the build parsed text that is joined to integers."""
+    is_parsed = key.type == "string" and field.type == "bigint"
+    return Typed(key.name, key.column.cast("bigint"), "bigint") if is_parsed else key
+
+
+@dataclass(frozen=True)
+class CheckedProbe:
+    """A probe side, with what tells a query that a filter's features no longer fit its rows."""
+
+    frame: DataFrame
+    checks: Sequence[DataFrame] = ()  # As for `keep_where`
+    has_changed: Column | None = None
+
+    def keeping(self, passes: Column, *checks: DataFrame) -> DataFrame:
+        condition = passes if self.has_changed is None else passes | self.has_changed
+        return keep_where(self.frame, condition, [*self.checks, *checks])
 
 
 class Deployment:
@@ -63,59 +85,69 @@ class Deployment:
     def wires(self, probe: DataFrame, keys: Sequence[Typed]) -> list[Column]:
         """The probe's keys and features as this filter reads them, or why that is not safe."""
         routing = self.structure.routing
-        if len(keys) != len(routing.keys):
-            names = [field.name for field in routing.keys]
-            raise CannotFilter(f"The filter's key is {names}: pass {len(names)}, not {len(keys)}.")
+        self._require_count(keys)
         wires = list(map(columns.key_wire, keys, routing.keys))
         return wires + columns.feature_wires(probe, routing.features)
 
     def require_probe(
         self, probe: DataFrame, keys: Sequence[Typed], wires: Sequence[Column]
-    ) -> tuple[DataFrame, list[DataFrame]]:
-        """Refuse rows whose features the build didn't see. Gives what `keep_where` needs."""
+    ) -> CheckedProbe:
+        """Refuse rows whose features the build didn't see."""
         routing = self.structure.routing
+        checked = self.watched(probe, wires)  # First, so that no change goes unseen by both
         if not routing.features:
-            return probe, []
-        if routing.files:
-            features = [columns.find(probe, field.name, "The probe") for field in routing.features]
-            check = table_files.if_same(probe, [*keys, *features], routing.files)
-            if check is not None:
-                return table_files.never_cached(probe), [check]
+            return checked
+        features = [columns.find(probe, field.name, "The probe") for field in routing.features]
+        files = probe_files.identify(probe, [*keys, *features], is_built_from=False)
+        if files and files == routing.files:
+            return CheckedProbe(probe_files.never_cached(probe), has_changed=checked.has_changed)
         snapshot.require_same(probe, columns.wire_frame(probe, wires, len(keys)), routing.snapshot)
-        return probe, self.row_checks(probe, wires)
+        return checked
 
-    def row_checks(self, probe: DataFrame, wires: Sequence[Column]) -> list[DataFrame]:
-        """The probe's files could be rewritten before the query runs."""
+    def watched(self, probe: DataFrame, wires: Sequence[Column]) -> CheckedProbe:
+        """The probe's files could be rewritten before a query runs, or between two actions."""
         routing = self.structure.routing
         if not routing.features or assess(probe).level == Level.FIXED:
-            return []
+            return CheckedProbe(probe)
         rows = columns.wire_frame(probe, wires, len(routing.keys))
-        return [snapshot.if_same(rows, routing.snapshot)]
+        check = snapshot.if_same(rows, routing.snapshot)
+        if session.is_connect(probe.sparkSession):  # There each action makes a new plan.
+            return CheckedProbe(probe, [check])
+        return CheckedProbe(probe, [check], probe_files.have_changed(probe, wires[0]))
 
     def apply(self, frame: DataFrame, on: Any, engine: str | None) -> DataFrame:
-        session.require_frame(frame, "df")
         spark = frame.sparkSession
         keys = [columns.tried(spark, key) for key in self._keys(frame, on)]
         wires = self.wires(frame, keys)
-        frame, checks = self.require_probe(frame, keys, wires)
+        checked = self.require_probe(frame, keys, wires)
         self.row_bytes = row_width(frame)
         wanted = self._wanted_engine(frame, engine)
-        passes = columns.or_failed(keys, self.engine(spark, wanted).test(wires))
-        return keep_where(frame, passes, checks)
+        return checked.keeping(columns.or_failed(keys, self.engine(spark, wanted).test(wires)))
+
+    def lacking(self, frame: DataFrame, on: Any) -> DataFrame:
+        """The wire columns of the frame's distinct keys, less those that are sure to pass."""
+        routing, keys = self.structure.routing, self._keys(frame, on)
+        self._require_count(keys)
+        wires = list(map(columns.key_wire, map(_parsed, keys, routing.keys), routing.keys))
+        rows = columns.wire_frame(frame, wires, len(wires))
+        if not (routing.model.drift or routing.features):
+            engine = self.engine(frame.sparkSession, self._wanted_engine(frame, None))
+            rows = keep_where(rows, ~engine.test([F.col(c) for c in rows.columns], counted=False))
+        return rows.distinct()
 
     def new_keys(self, frame: DataFrame, on: Any) -> pa.Table:
         """The frame's keys that the filter lacks. They are few, or there is no room for them."""
-        reserve, routing = self.structure.required_reserve(), self.structure.routing
-        wires = self.wires(frame, self._keys(frame, on))
-        rows = columns.wire_frame(frame, wires, len(wires))
-        if not routing.model.drift:
-            engine = self.engine(frame.sparkSession, self._wanted_engine(frame, None))
-            rows = keep_where(rows, ~engine.test([F.col(c) for c in rows.columns], counted=False))
+        reserve = self.structure.required_reserve()
         most = 2 * reserve.room + 1000
-        keys = columns.collect(rows.distinct().limit(most), routing.fields)
+        keys = columns.collect(self.lacking(frame, on).limit(most), self.structure.routing.keys)
         if len(keys) == most:
             raise reserve.full()
         return keys
+
+    def _require_count(self, keys: Sequence[Typed]) -> None:
+        names = [field.name for field in self.structure.routing.keys]
+        if len(keys) != len(names):
+            raise CannotFilter(f"The filter's key is {names}: pass {len(names)}, not {len(keys)}.")
 
     def _keys(self, frame: DataFrame, on: Any) -> list[Typed]:
         names = [field.name for field in self.structure.routing.keys] if on is None else on

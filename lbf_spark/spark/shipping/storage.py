@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import LbfError
-from lbf_spark.filter import disk, fileformat
+from lbf_spark.filter import disk, envelope
 from lbf_spark.spark import session
 from lbf_spark.spark.shipping import artifacts
 
@@ -52,6 +53,36 @@ def reaches(spark: SparkSession, path: str) -> bool:
             hadoop.FileSystem.getFileSystemClass(scheme, session.hadoop_conf(spark)).getName()
         )
     return False
+
+
+def exists(spark: SparkSession, path: str) -> bool:
+    if disk.has_scheme(path) and not reaches(spark, path):
+        return disk.exists(path)
+    with explained("reach", path):
+        system, target = locate(spark, path)
+        return bool(system.exists(target))
+
+
+def require_outside(spark: SparkSession, path: str, table_roots: Iterable[str]) -> None:
+    """Spark would take a file of ours in a table's folder for one of the table's."""
+
+    def parts(location: str) -> list[str]:
+        uri = locate(spark, location)[1].toUri()
+        inside = os.path.realpath(uri.getPath()) if uri.getScheme() == "file" else uri.getPath()
+        return [f"{uri.getScheme()}://{uri.getAuthority()}", *filter(None, inside.split("/"))]
+
+    if disk.has_scheme(path) and not reaches(spark, path):
+        return
+    target = parts(path)
+    # The folders of a table's partitions stand for that table.
+    for root in {re.sub(r"(/[^/]+=[^/]*)+(/[^/=]*)?$", "", each) for each in table_roots}:
+        depth = len(table := parts(root)) if root.startswith(target[0].partition(":")[0]) else 0
+        is_hidden = any(part.startswith(("_", ".")) for part in target[depth:])
+        if depth and target[:depth] == table and not is_hidden:
+            raise LbfError(
+                f"{path} is inside the table {root}, which Spark could then no longer read: choose "
+                "another folder, or one whose name starts with an underscore."
+            )
 
 
 def list_folder(spark: SparkSession, path: str) -> list[str] | None:
@@ -105,7 +136,7 @@ def read_filter(spark: SparkSession, path: str, keyring_for: disk.KeyringFor) ->
         return disk.read_filter(path, keyring_for)
     with explained("read", path):
         system, source = locate(spark, path)
-        fileformat.check_size(system.getFileStatus(source).getLen())
+        envelope.check_size(system.getFileStatus(source).getLen())
         with local_copy(spark, source) as copy:
             return disk.read_filter(str(copy), keyring_for, path)
 

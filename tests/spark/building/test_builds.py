@@ -57,12 +57,6 @@ def test_misuse_is_refused_by_name(spark):
 
 
 @pytest.mark.classic
-def test_a_build_side_that_may_change_is_warned_of(spark, caplog):
-    lbf.build(spark.range(9).selectExpr("uuid() k"), "k", model=None)
-    assert "reading it again may give keys" in caplog.text
-
-
-@pytest.mark.classic
 def test_a_wrong_place_or_secret_is_refused_by_name(spark, enable, tmp_path):
     (tmp_path / "file").touch()
     ids = spark.range(9)

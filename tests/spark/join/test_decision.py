@@ -5,6 +5,7 @@ import re
 import pytest
 from pyspark.sql import functions as F
 from support import MODE, REFERENCE, assert_filtered, at_most, checked_join, physical_plan
+from work import records_read
 
 import lbf_spark as lbf
 from lbf_spark.spark import session
@@ -29,21 +30,6 @@ def stored(spark, tmp_path_factory):
     )
     frame.write.option("parquet.block.size", 8192).partitionBy("part").parquet(path)
     return spark.read.parquet(path)
-
-
-def records_read(spark, action):
-    context = spark.sparkContext
-    context.setJobGroup(
-        group := f"read-{id(action)}-{context._jsc.sc().dagScheduler().numTotalJobs()}", ""
-    )
-    action()
-    context._jsc.clearJobGroup()
-    context._jsc.sc().listenerBus().waitUntilEmpty()
-    tracker, store = context.statusTracker(), context._jsc.sc().statusStore()
-    stages = {
-        s for job in tracker.getJobIdsForGroup(group) for s in tracker.getJobInfo(job).stageIds
-    }
-    return sum(store.lastStageAttempt(stage).inputRecords() for stage in stages)
 
 
 def test_it_filters_the_larger_side_when_few_rows_match(spark):

@@ -244,7 +244,7 @@ def test_a_stored_filter_of_another_type_is_rebuilt(spark):
         (lambda big: lbf.join(big, big, "k", filter="a.lbf"), "lbf.load"),
         (lambda big: lbf.build(big, "k", features=["v"]), "pass probe="),
         (
-            lambda big: lbf.build(big.selectExpr("repeat('x', 70000) AS k").limit(1), "k"),
+            lambda big: lbf.build(big.selectExpr("repeat('x', 70000) AS k").where("v = 1"), "k"),
             "limit is",
         ),
     ],

@@ -19,6 +19,7 @@ import pytest
 import random_plans
 import random_sql
 from endings import ENDINGS
+from saved_filters import save_as_format_2_did
 from support import MODE, REFERENCE, cancelled, lose_shuffles, physical_plan, succeed
 from work import Meter
 
@@ -65,7 +66,8 @@ def stored(spark, tmp_path_factory):
     for table in indexed:
         for key in "as":
             built = lbf.build(spark.table(table), key, secret=REFERENCE)
-            built.save(folder / "filters" / f"{table}-{key}")
+            save = save_as_format_2_did if table == "replaced" else lbf.Filter.save
+            save(built, folder / "filters" / f"{table}-{key}")
     write_keys(folder / "replaced", 10)
     yield {"filters": folder / "filters", "secret": REFERENCE} if indexed else {}
     lbf.disable(spark)

@@ -33,6 +33,7 @@ def meter(spark, tmp_path_factory):
         SINK: spark.sql("SELECT '' AS json"),
     }
     for name, table in tables.items():
+        spark.catalog.dropTempView(name)  # Another test's would hide the table.
         table.write.saveAsTable(name, path=str(folder / name))
     yield Meter(spark)
     for name in tables:
@@ -78,6 +79,44 @@ def test_a_shuffle_that_two_joins_share_stays_whatever_it_computes(spark, conf, 
     text = f"SELECT max(v) FROM ({joined}) UNION ALL SELECT min(v) FROM ({joined})"
     sparks, ours, _ = both_runs(spark, meter, text)
     assert (ours.beyond(sparks, 4096), ours.udf_rows) == ([], 8000)
+
+
+@pytest.mark.parametrize("ending", ["coalesce", "orderBy"])
+@pytest.mark.parametrize(
+    "probe",
+    [
+        "(SELECT id k, counted(id) v FROM range(0, 8000, 1, 4))",
+        "(SELECT * FROM (SELECT k, counted(v) v FROM sold) ANTI JOIN nobody USING (k))",
+        "(SELECT k, v FROM (SELECT k, counted(v) v FROM sold) LEFT JOIN nobody USING (k))",
+    ],
+    ids=["sorted", "anti", "left"],
+)
+def test_a_shuffle_stays_if_its_side_is_sorted_or_its_join_is_removed(
+    spark, conf, meter, probe, ending
+):
+    conf({MEASURED_BROADCAST: "4k"})
+    nobody = "WITH nobody AS (SELECT id k FROM range(0, 9, 1, 1) WHERE id * 2 = 3)"
+    slowly = "reflect('java.lang.Thread', 'sleep', if(k = 7, 300L, 0L)) = 'null'"
+    few = f"(SELECT /*+ {'BROADCAST' * ('nobody' in probe) or 'COALESCE(1)'} */ k FROM buyers WHERE c = 7 AND {slowly})"
+    text = f"{nobody} SELECT v, k FROM {probe} JOIN {few} USING (k)"
+    sparks, ours, _ = both_runs(spark, meter, text, ending)
+    assert ours.beyond(sparks, 4096) == []
+
+
+def test_a_side_that_is_read_in_one_task_keeps_its_shuffle_below_a_write(spark, conf, meter):
+    conf({MEASURED_BROADCAST: "4k"})
+    text = SOLD.replace("sold", "(SELECT id div 4 k, id v FROM range(0, 8000, 1, 1))")
+    _, ours, _ = both_runs(spark, meter, text, "write")
+    assert any("hashpartitioning(k" in e and "Range" in str(of) for e, of in ours.exchanges)
+
+
+def test_no_filter_shrinks_the_shuffle_that_would_take_back_a_broadcast_above_it(
+    spark, conf, meter
+):
+    conf({BROADCAST: "30k"})
+    few = "SELECT /*+ MERGE(b) */ k FROM buyers SEMI JOIN (SELECT k FROM sold WHERE v % 99 = 0) b USING (k)"
+    text = f"SELECT v FROM sold JOIN (SELECT k, explode(sequence(1, 99)) FROM ({few})) USING (k)"
+    assert "may grow after a shuffle" in str(checked_query(spark, text))
 
 
 def broadcast_columns(frame):

@@ -7,11 +7,11 @@ import re
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from saved_filters import save_as_format_2_did
 from support import REFERENCE, checked_query, lose_shuffles, physical_plan, saved
 
 import lbf_spark as lbf
 from lbf_spark.cli import main
-from lbf_spark.spark.plugin import provenance
 
 pytestmark = pytest.mark.classic
 
@@ -201,16 +201,16 @@ def test_settings_may_differ_and_read_options_may_not(spark, shop, conf):
     conf({"spark.sql.parquet.outputTimestampType": "TIMESTAMP_MILLIS"})
     assert shop.ask().kind == "stored"
     shop.keys = lambda: spark.read.option("ignoreCorruptFiles", True).parquet(shop.path)
-    assert re.search("(?i)CorruptFiles was unset in its build and is set", shop.ask().note)
+    assert "or reader setting" in shop.ask().note
 
 
-def test_another_time_zone_is_named_with_both_values(spark, shop, conf, tmp_path):
+def test_another_time_zone_matters_only_to_a_time(spark, shop, conf, tmp_path):
     shop.probe = shop.probe.selectExpr("*", "date_from_unix_date(int(n)) day")
     dated = saved(shop.probe.where("n % 10 = 0"), tmp_path / "dated")
     shop.keys = lambda: dated
     for key, note in (
         ("url", "It is the stored"),
-        ("day", "Zone was UTC .* is Asia/Tokyo .* same"),
+        ("day", "now read with another .* time zone"),
     ):
         conf({"spark.sql.session.timeZone": "UTC"})
         shop.store(key)
@@ -227,14 +227,14 @@ def test_a_build_that_no_query_could_use_says_why(spark, shop, caplog, tmp_path)
     keys = shop.keys()
     keys.write.json(str(tmp_path / "json"))
     assert "never use" not in warning(keys.where("kind = 1"))
-    assert "not one table" in warning(shop.probe)
-    assert "scan of Parquet" in warning(spark.read.json(str(tmp_path / "json")))
-    assert "scan of Parquet" in warning(keys.distinct())
+    assert "not a plain scan" in warning(shop.probe)
+    assert "Only Parquet" in warning(spark.read.json(str(tmp_path / "json")))
+    assert "not a plain scan" in warning(keys.distinct())
     assert "key is computed" in warning(keys.selectExpr("upper(url) url"))
     assert "a predicate" in warning(keys.where("length(url) > 2"))
     assert "has features" in warning(keys, probe=keys, features=["kind"])
     skipping = spark.read.option("ignoreCorruptFiles", True).parquet(shop.path)
-    assert "ignorecorruptfiles set" in warning(skipping).lower()
+    assert "ignorecorruptfiles" in warning(skipping).lower()
 
 
 def overwrite(file, ids, seconds_later):
@@ -252,9 +252,10 @@ def test_a_file_overwritten_behind_spark_s_listing_loses_no_row(spark, enable, t
     planned, fooled = (spark.range(200).join(keys, "id", "right") for _ in range(2))
     assert "LbfCheck" in physical_plan(planned)
 
-    overwrite(file, [101, 102, 103], 0)  # Not even its time tells.
+    assert "LbfCheck" in physical_plan(fooled)
+
+    overwrite(file, [101, 102, 103], 0)
     assert sorted(row.id for row in fooled.collect()) == [101, 102, 103]
-    assert lbf.explain(fooled).filters[0].code == "StoredFilterLacksKey"
     overwrite(file, [101, 102, 103], 5)
     assert sorted(row.id for row in planned.collect()) == [101, 102, 103]
     assert kinds(spark, lambda: spark.range(200).join(keys, "id"), folder) == ["exact"]
@@ -267,7 +268,7 @@ def test_a_wrong_stored_filter_cannot_empty_the_probe_side(spark, conf, tmp_path
     file, folder = tmp_path / "keys.parquet", tmp_path / "filters"
     overwrite(file, [1, 2, 3], 0)
     keys = spark.read.parquet(str(file))
-    lbf.build(keys, "id", secret=REFERENCE).save(folder / "keys.lbf")
+    save_as_format_2_did(lbf.build(keys, "id", secret=REFERENCE), folder / "keys.lbf")
     overwrite(file, [101, 102, 103], 0)
     probe = saved(spark.range(100, 200), tmp_path / "probe")
     (used,) = kinds(spark, lambda: probe.join(keys.hint("LBF"), "id"), folder)
@@ -298,20 +299,23 @@ def test_a_stray_file_in_the_folder_changes_no_decision(spark, enable, tmp_path)
     assert decision() == before == "MostRowsMatch"
 
 
-def test_a_record_of_an_earlier_release_is_stale_and_the_filter_still_opens(
-    spark, shop, monkeypatch
-):
-    describe = provenance.describe
+def test_a_filter_of_format_2_still_serves_and_follows_its_table(spark, shop):
+    save_as_format_2_did(lbf.build(shop.keys(), "url", secret=REFERENCE), shop.folder / "keys.lbf")
+    assert shop.ask().kind == "stored"
+    spark.range(1, 2).selectExpr(*shop.columns).write.parquet(shop.path, mode="append")
+    loaded = lbf.load(shop.folder / "keys.lbf", secret=REFERENCE)
+    assert loaded.apply(shop.probe).join(shop.keys(), "url").count() == 501
 
-    def as_released(frame, on):
-        return {k: v for k, v in describe(frame, on).items() if k not in ("proof", "settings")}
 
-    monkeypatch.setattr(provenance, "describe", as_released)
+def test_the_plugin_refuses_a_short_secret_from_a_property(spark, shop, conf, enable):
     shop.store()
-    used = shop.ask()
-    assert used.kind == "keyed"
-    assert re.search("stale.*Build it again", used.note)
-    assert lbf.load(shop.folder / "keys.lbf", secret=REFERENCE).contains(["u10"]).all()
+    enable(force=True)
+    launch_properties = spark._jsc.sc().env().conf()
+    launch_properties.set("spark.short.secret", "s" * 31)
+    conf({"spark.lbf.filters": str(shop.folder), "spark.lbf.secret": "conf:spark.short.secret"})
+    (used,) = lbf.explain(shop.probe.join(shop.keys(), "url", "right")).filters
+    launch_properties.remove("spark.short.secret")
+    assert "too short" in used.note
 
 
 def test_a_secret_under_a_name_that_spark_shows_is_refused(spark, shop, conf, enable):

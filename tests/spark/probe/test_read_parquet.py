@@ -180,6 +180,12 @@ def test_char_values_are_padded_as_spark_pads_them(spark, conf, thirds, tmp_path
         ("timestamp_micros(9089380393200000000)", False),
         ("array(struct(timestamp_micros(-2150000000000000000)))", False),  # It wraps to near 1970.
         ("timestamp_micros(-210866976000000001)", False),
+        ("timestamp_micros(-210866803200000000)", False),  # Julian day 0
+        (
+            "array(struct(timestamp_micros(0)), struct(timestamp_micros(-210866803199999999)))",
+            False,
+        ),
+        ("named_struct('a', timestamp_micros(0), 'b', array(timestamp_micros(5)))", True),
         ("array(timestamp'0001-01-01', timestamp'2300-01-01', timestamp'+20000-01-01')", True),
     ],
 )

@@ -3,7 +3,7 @@ package lbfspark.plugin.execution
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan}
 
 import lbfspark.plugin.gathering.FilterCoordinator
-import lbfspark.plugin.graph.{PlanPosition, StageReading}
+import lbfspark.plugin.graph.PlanPosition
 
 /**
  * Notes what Spark's first plan says of each step above a probe, for when it plans them again. This
@@ -27,9 +27,9 @@ private object FirstPlanning {
       OnePartitionExec.standsInIfEmptied(position.node)
       position.node match {
         case join: Join =>
-          val exchanged = Set(0, 1).filter(position.exchanges(_).nonEmpty)
-          val narrowed = Set(0, 1).filter(below(_).exists(each => (each -- joinedHere).nonEmpty))
-          KeptShuffles.noteFirstPlan(join, StageReading.of(position), exchanged, narrowed)
+          val isNarrowed = below.map(_.exists(each => (each -- joinedHere).nonEmpty))
+          for (side <- Seq(0, 1) if below(side).nonEmpty || isNarrowed(1 - side))
+            KeptShuffles.noteFirstPlan(position.children(side), isNarrowed(1 - side))
           MeasuredJoins.noteFirstEstimates(join)
         case _ =>
       }

@@ -1,5 +1,8 @@
 package lbfspark.plugin.execution
 
+import java.util.UUID
+
+import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.catalyst.optimizer.BuildLeft
 import org.apache.spark.sql.catalyst.plans.logical.{Join, LogicalPlan}
 import org.apache.spark.sql.catalyst.plans.physical._
@@ -12,7 +15,7 @@ import org.apache.spark.sql.execution.exchange.{EnsureRequirements, Exchange, Sh
 import org.apache.spark.sql.execution.joins.BroadcastHashJoinExec
 import org.apache.spark.sql.internal.SQLConf
 
-import lbfspark.plugin.graph.StageReading
+import lbfspark.plugin.graph.{PlanPosition, StageReading}
 
 /**
  * Keeps the shuffles that Spark would have started if no probe had waited.
@@ -26,58 +29,80 @@ import lbfspark.plugin.graph.StageReading
 object KeptShuffles extends AdaptiveSparkPlanHelper {
 
   /**
-   * What the first plan says of a join. `exchanged` are the sides that it shuffles or broadcasts, 0
-   * for left and 1 for right. `narrowed` are those that the filter of a higher join makes smaller.
+   * A side that the first plan shuffles by `keys` for the join with this `id`. `isNarrowedBeside`
+   * says that the filter of a higher join makes the other side smaller.
    */
-  private case class FirstPlan(above: StageReading, exchanged: Set[Int], narrowed: Set[Int])
+  private case class FirstShuffle(
+      id: AnyRef,
+      keys: Seq[Expression],
+      above: StageReading,
+      isNarrowedBeside: Boolean)
 
-  private val firstPlan = TreeNodeTag[FirstPlan]("lbf_first_plan")
+  private val firstShuffle = TreeNodeTag[FirstShuffle]("lbf_first_shuffle")
+  private val joinId = TreeNodeTag[AnyRef]("lbf_join_id")
+  private val lostItsJoin = TreeNodeTag[Unit]("lbf_lost_its_join")
 
   /** On a join, if one of its shuffles also serves another part of the query. */
   val sharesAShuffle: TreeNodeTag[Unit] = TreeNodeTag("lbf_shares_a_shuffle")
 
-  private[execution] def noteFirstPlan(
-      join: Join,
-      above: StageReading,
-      exchanged: Set[Int],
-      narrowed: Set[Int]): Unit = {
-    val reading = if (join.getTagValue(sharesAShuffle).isEmpty) above else StageReading.Unknown
-    if (reading != StageReading.Once)
-      join.setTagValue(firstPlan, FirstPlan(reading, exchanged, narrowed))
-  }
-
-  /** This `choice` for the join, with its streamed side shuffled if it has to be. */
-  private[execution] def in(join: Join, choice: SparkPlan): SparkPlan =
-    (choice, join.getTagValue(firstPlan)) match {
-      case (hashed: BroadcastHashJoinExec, Some(first)) =>
-        val streamed = if (hashed.buildSide == BuildLeft) 1 else 0
-        if (!first.exchanged(streamed)) choice
-        else {
-          val rows = Planner.whole(join.children(streamed))
-          val keys = Seq(hashed.leftKeys, hashed.rightKeys)(streamed)
-          val wanted = HashPartitioning(keys, SQLConf.get.numShufflePartitions)
-          val isKept = mustShuffle(EnsureRequirements()(rows), wanted, first, streamed)
-          // Spark would reject any later plan that brought the shuffle back.
-          if (!isKept) join.setTagValue(firstPlan, first.copy(exchanged = Set.empty))
-          val side = if (isKept) shuffled(rows, wanted, join.children(streamed)) else rows
-          hashed.withNewChildren(hashed.children.updated(streamed, side))
-        }
-      case _ => choice
+  private[execution] def noteFirstPlan(side: PlanPosition, isNarrowedBeside: Boolean): Unit =
+    for (join <- side.parent; exchange <- side.exchange) {
+      val isKnown =
+        join.node.getTagValue(sharesAShuffle).isEmpty && StageReading.fillsTheCores(side)
+      val above = if (isKnown) StageReading.of(join) else StageReading.Unknown
+      val id = join.node.getTagValue(joinId).getOrElse(UUID.randomUUID)
+      join.node.setTagValue(joinId, id)
+      if (above != StageReading.Once)
+        side.node.setTagValue(
+          firstShuffle,
+          FirstShuffle(id, exchange.keys, above, isNarrowedBeside))
     }
 
-  private def mustShuffle(
-      side: SparkPlan,
-      wanted: HashPartitioning,
-      first: FirstPlan,
-      streamed: Int): Boolean = {
-    val layout = side.outputPartitioning
+  /** This `choice` for the join, with its streamed side shuffled if it has to be. */
+  private[execution] def in(join: Join, choice: SparkPlan): SparkPlan = choice match {
+    case hashed: BroadcastHashJoinExec =>
+      val streamed = if (hashed.buildSide == BuildLeft) 1 else 0
+      val side = join.children(streamed)
+      side.getTagValue(firstShuffle).filter(_ => !isOrphan(side)).fold(choice) { first =>
+        hashed.withNewChildren(hashed.children.updated(streamed, planned(side, first)))
+      }
+    case _ => choice
+  }
+
+  /** Spark removes an outer or anti join whose other side turns out empty. */
+  private[execution] def noteOrphans(node: LogicalPlan): Unit =
+    for (side <- node.children; first <- side.getTagValue(firstShuffle))
+      if (!node.isInstanceOf[Join] || !node.getTagValue(joinId).contains(first.id))
+        side.setTagValue(lostItsJoin, ())
+
+  private[execution] def isOrphan(side: LogicalPlan): Boolean =
+    side.getTagValue(lostItsJoin).nonEmpty
+
+  private[execution] def plannedOrphan(side: LogicalPlan): SparkPlan = {
+    side.unsetTagValue(lostItsJoin)
+    val first = side.getTagValue(firstShuffle)
+    first.fold(Planner.whole(side))(own => planned(side, own.copy(isNarrowedBeside = false)))
+  }
+
+  private def planned(side: LogicalPlan, first: FirstShuffle): SparkPlan = {
+    val rows = Planner.whole(side)
+    val wanted = HashPartitioning(first.keys, SQLConf.get.numShufflePartitions)
+    if (mustShuffle(EnsureRequirements()(rows), first)) shuffled(rows, wanted, side)
+    else {
+      side.unsetTagValue(firstShuffle) // Spark would reject any later plan that brought it back.
+      rows
+    }
+  }
+
+  private def mustShuffle(side: SparkPlan, first: FirstShuffle): Boolean = {
+    val (layout, needed) = (side.outputPartitioning, ClusteredDistribution(first.keys))
     val needsNoShuffle = side.isInstanceOf[ShuffleQueryStageExec] ||
-      layout != SinglePartition && layout.satisfies(ClusteredDistribution(wanted.expressions))
+      layout != SinglePartition && layout.satisfies(needed) &&
+      layout.createShuffleSpec(needed).canCreatePartitioning
     val isReadOnce =
       first.above == StageReading.OnceIfUnpartitioned && layout.isInstanceOf[UnknownPartitioning]
     // Without that filter the other side might be too large to broadcast at all.
-    val isBroadcastByOurDoing = first.narrowed(1 - streamed)
-    !needsNoShuffle && !isReadOnce && (isBroadcastByOurDoing || isHeldUpOnlyByUs(side))
+    !needsNoShuffle && !isReadOnce && (first.isNarrowedBeside || isHeldUpOnlyByUs(side))
   }
 
   /**

@@ -34,10 +34,12 @@ object LbfStrategy extends SparkStrategy {
     case ReturnAnswer(query) =>
       if (!query.containsPattern(LOGICAL_QUERY_STAGE)) FirstPlanning.note(query)
       query.foreach(noteExchanges)
+      plan.foreach(KeptShuffles.noteOrphans)
       // A stream has a planner of its own, and only that one keeps state between batches.
       if (!query.isStreaming) query.foreach(noteUnion)
       releaseProbes(query)
       Nil
+    case side if KeptShuffles.isOrphan(side) => Seq(KeptShuffles.plannedOrphan(side))
     case probe: Probe => Seq(probed(probe))
     case gather: Gather => Seq(gathered(gather))
     case first: BuildSidesFirst => Seq(BuildSidesFirstExec(planLater(first.child)))

@@ -2,10 +2,11 @@ package lbfspark.plugin.execution
 
 import scala.collection.concurrent.TrieMap
 
+import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.execution.SparkPlan
 
-import lbfspark.plugin.formats.TableFormat
-import lbfspark.plugin.indexes.{FileChoice, FileFate}
+import lbfspark.plugin.formats.{DataFile, FileStamp, TableFormat}
+import lbfspark.plugin.indexes.{FileChoice, FileFate, TableIndex}
 import lbfspark.plugin.skipping.SkipMetrics
 
 /**
@@ -19,19 +20,32 @@ case class IndexedScan(format: TableFormat, columns: Seq[String], keepsNulls: Bo
 case class SkipByIndex(scan: IndexedScan, probing: Probing) {
   // By path, since Spark may list a scan's files more than once
   @transient private lazy val fates = TrieMap[String, FileFate]()
+  @transient private lazy val skipped = TrieMap[Path, FileStamp]()
 
   /** A copy of the scan that reads only the chosen files. It lists them once it has started. */
   def narrow(planned: SparkPlan, metrics: SkipMetrics): SparkPlan = probing.filter match {
     case chosen: FileChoice if scan.isReadAlike() =>
       val narrowed = scan.format.readingOnly(planned, metrics) { file =>
-        val fate = chosen.fateOf(file.id(scan.columns), scan.keepsNulls)
+        val fate = chosen.fateOf(idIn(chosen.index, file), scan.keepsNulls)
         fates(file.path) = fate
+        for (stamp <- file.stamp if fate == FileFate.Skipped) skipped(new Path(file.path)) = stamp
         fate != FileFate.Skipped
       }
       if (narrowed eq planned) readsAll()
       narrowed
     case _ => planned
   }
+
+  /** Once the scan has started: the files that it skips, of those that could be overwritten. */
+  def skippedStamps: Map[Path, FileStamp] = skipped.toMap
+
+  private def idIn(index: TableIndex, file: DataFile): Option[String] =
+    if (index.manifest.version > 1) file.id(scan.columns)
+    else
+      file
+        .idInFormat1(scan.columns, index.writtenAt)
+        .filter(index.manifest.files.contains)
+        .filter(index.isReadAlike.getOrElseUpdate(_, file.isReadAlike(scan.columns)))
 
   def readsAll(): Unit = for ((path, FileFate.Skipped) <- fates) fates(path) = FileFate.Read
 

@@ -2,6 +2,7 @@ package lbfspark.plugin.execution
 
 import scala.reflect.ClassTag
 
+import org.apache.spark.TaskContext
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Attribute, SortOrder}
@@ -11,8 +12,9 @@ import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
 import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.sql.vectorized.ColumnarBatch
 
+import lbfspark.common.Errors
 import lbfspark.plugin.filters.LateFilter
-import lbfspark.plugin.formats.TableFormat
+import lbfspark.plugin.formats.{FileWatch, TableFormat}
 import lbfspark.plugin.indexes.FileFate
 import lbfspark.plugin.report.SkipRun
 import lbfspark.plugin.shims.Cancelled
@@ -107,8 +109,18 @@ case class SkipExec(
       scan.metrics(name).set(metric.value)
       scan.metrics(name)
     })
-    OnePartitionExec.atLeast(rows.map(new CountRows[A](scan.metrics("numOutputRows"))))
+    watched(OnePartitionExec.atLeast(rows.map(new CountRows[A](scan.metrics("numOutputRows")))))
   }
+
+  /** A later action uses the same choice of files, so it must learn if one has been overwritten. */
+  private def watched[A: ClassTag](rows: RDD[A]): RDD[A] =
+    (scan, indexes.flatMap(_.skippedStamps).toMap) match {
+      case (files: FileSourceScanExec, stamps) if stamps.nonEmpty =>
+        val action = Option(sparkContext.getLocalProperty(SQLExecution.EXECUTION_ID_KEY))
+        rows.mapPartitionsWithIndex(
+          new FailIfChanged[A](FileWatch.of(files.relation, stamps), action))
+      case _ => rows
+    }
 
   private def post(ofScan: Seq[SQLMetric]): Unit = {
     for (last <- indexes.map(_.counted()).filter(_.nonEmpty).lastOption) {
@@ -117,6 +129,21 @@ case class SkipExec(
     }
     val execution = sparkContext.getLocalProperty(SQLExecution.EXECUTION_ID_KEY)
     SQLMetrics.postDriverMetricUpdates(sparkContext, execution, ofScan ++ metrics.values)
+  }
+}
+
+/** The action that chose the files has just looked at them. */
+private final class FailIfChanged[A](skipped: FileWatch, chosenIn: Option[String])
+    extends ((Int, Iterator[A]) => Iterator[A])
+    with Serializable {
+  override def apply(partition: Int, rows: Iterator[A]): Iterator[A] = {
+    val task = TaskContext.get()
+    val isLater = !chosenIn.contains(task.getLocalProperty(SQLExecution.EXECUTION_ID_KEY))
+    if (partition == 0 && isLater && !skipped.areUnchangedFor(task))
+      throw Errors.forUser(
+        "A file has changed since this DataFrame first ran, when an index skipped it: make the " +
+          "DataFrame again.")
+    rows
   }
 }
 

@@ -1,9 +1,13 @@
 package lbfspark.plugin.formats
 
+import org.apache.hadoop.conf.Configuration
+import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, ExpressionSet}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.FileSourceScanExec
-import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRelation}
+import org.apache.spark.sql.execution.datasources.{
+  FileStatusWithMetadata, HadoopFsRelation, PartitionDirectory
+}
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.graph.Scans
@@ -33,31 +37,32 @@ object Delta extends FileTable {
   /** Whether this scan reads the files that a MERGE has chosen. */
   def isMergeTarget(scan: LogicalPlan): Boolean = Scans.files(scan).exists(isChosenByMerge)
 
+  override protected def readerName: String = "delta"
+
   override def origin(table: LogicalPlan): Option[Seq[String]] =
-    Some(table.asInstanceOf[LogicalRelation].catalogTable match {
-      case Some(known) => Seq("table", known.identifier.quotedString)
-      case None => "delta" +: relation(table).location.rootPaths.map(_.toString)
-    }).filter(_ => isPinned(relation(table)))
+    super.origin(table).filter(_ => isPinned(relation(table)))
+
+  override def reopening(table: LogicalPlan, columns: Seq[Attribute]): Map[String, String] =
+    Map.empty
 
   /** Delta has listed the files under these predicates already. Any others would cost a job. */
-  override def versions(table: LogicalPlan, predicates: Seq[Expression]): Seq[FileVersion] = {
-    val index = relation(table).location
-    val prepared = call(call(index, "preparedScan"), "allFilters").asInstanceOf[ExpressionSet]
-    index.listFiles(prepared.toSeq, Nil).flatMap(_.files).map { file =>
-      val (path, deleted) = (file.getPath.toString, file.metadata.get(DeletionVector))
-      FileVersion(path, (path, file.getLen, file.getModificationTime, deleted), None)
-    }
-  }
-
-  /** With column mapping, a name can pass to another column. */
-  override def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] =
-    field(relation(table), column.name).filter(_ => readerSetting(table).isEmpty).map { stored =>
-      Seq("delta", Some(stored.metadata).filter(_.contains(StoredAs)).map(_.getString(StoredAs)))
+  override protected def listed(
+      files: HadoopFsRelation,
+      predicates: Seq[Expression]): Seq[PartitionDirectory] =
+    if (!isPinned(files)) super.listed(files, predicates)
+    else {
+      val prepared = call(call(files.location, "preparedScan"), "allFilters")
+      files.location.listFiles(prepared.asInstanceOf[ExpressionSet].toSeq, Nil)
     }
 
-  override def readerSetting(table: LogicalPlan): Option[String] = Parquet
-    .whyNotReadWhole(relation(table))(key => KnownOptions(key) || key.startsWith("delta."))
-    .map(_.name)
+  override protected def deletionsOf(file: FileStatusWithMetadata): Seq[String] =
+    file.metadata.get(DeletionVector).map(_.toString).toSeq
+
+  override private[formats] def isReadAlike(
+      files: HadoopFsRelation,
+      file: Path,
+      columns: Seq[StructField],
+      conf: => Configuration): Boolean = Parquet.isReadAlike(files, file, columns, conf)
 
   override protected def recognises(files: HadoopFsRelation): Boolean =
     files.fileFormat.getClass.getName == s"$Package.DeltaParquetFileFormat" &&

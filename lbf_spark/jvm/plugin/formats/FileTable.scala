@@ -1,11 +1,16 @@
 package lbfspark.plugin.formats
 
-import org.apache.hadoop.fs.{EtagSource, Path}
+import java.util.Locale
+
+import scala.util.Try
+
+import org.apache.hadoop.conf.Configuration
+import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, PlanExpression, ScalaUDF}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan}
 import org.apache.spark.sql.execution.datasources._
-import org.apache.spark.sql.types.StringType
+import org.apache.spark.sql.types.{StringType, StructField, StructType}
 
 import lbfspark.plugin.filters.{Keys, Span}
 import lbfspark.plugin.graph.Scans
@@ -30,10 +35,61 @@ abstract class FileTable extends TableFormat {
       files: HadoopFsRelation,
       column: Attribute): Either[Reason, Seq[String]]
 
+  /**
+   * Whether no job's rights and no executor's time zone can change what it reads from this file.
+   */
+  private[formats] def isReadAlike(
+      files: HadoopFsRelation,
+      file: Path,
+      columns: Seq[StructField],
+      conf: => Configuration): Boolean
+
+  /** The name by which Spark's reader opens its files again. */
+  protected def readerName: String
+
+  /** The columns that a schema must list for these to be read as they are now. */
+  protected def schemaFor(all: StructType, wanted: Set[String]): Seq[StructField] =
+    all.filter(field => wanted(field.name))
+
+  protected def deletionsOf(file: FileStatusWithMetadata): Seq[String] = Nil
+
   /** Whether one path can hold one thing today and another tomorrow. */
   protected def canBeOverwritten: Boolean = true
 
   override def recognises(table: LogicalPlan): Boolean = Scans.files(table).exists(recognises(_))
+
+  override def origin(table: LogicalPlan): Option[Seq[String]] = Some(
+    table.asInstanceOf[LogicalRelation].catalogTable match {
+      case Some(known) => Seq("table", known.identifier.quotedString)
+      case None => readerName +: relation(table).location.rootPaths.map(_.toString)
+    })
+
+  /**
+   * The roots are what a pattern matched, so the pattern is kept too. Other options may be secret.
+   */
+  override def reopening(table: LogicalPlan, columns: Seq[Attribute]): Map[String, String] =
+    if (table.asInstanceOf[LogicalRelation].catalogTable.nonEmpty) Map.empty
+    else {
+      val (files, options) = (relation(table), optionsOf(table))
+      val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
+      def qualified(path: String) = new Path(path).getFileSystem(conf).makeQualified(new Path(path))
+      val paths = for {
+        name <- Seq("path", "basepath", FileTable.CopyOf)
+        path <- options.get(name).map(qualified)
+        if name != "path" || files.location.rootPaths != Seq(path)
+      } yield name -> path.toString
+      val wanted = columns.map(_.name).toSet
+      val schema =
+        schemaFor(files.dataSchema, wanted).filterNot(each => isPartition(files, each.name)) ++
+          files.partitionSchema.filter(field => wanted(field.name))
+      options.filter(option => FileTable.OptionsThatFindFiles(option._1)) ++ paths ++
+        Seq("schema" -> StructType(schema.map(each => StructField(each.name, each.dataType))).toDDL)
+          .filter(_ => schema.nonEmpty)
+    }
+
+  override def isPart(table: LogicalPlan): Boolean = roots(table).size > 1 ||
+    (FileStamp.OptionsThatPickFiles + "versionasof" + "timestampasof")
+      .exists(optionsOf(table).contains)
 
   override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =
     describe(relation(table), listed(relation(table), predicates)).flatten
@@ -100,7 +156,14 @@ abstract class FileTable extends TableFormat {
   protected def isPartition(files: HadoopFsRelation, name: String): Boolean =
     files.partitionSchema.fieldNames.contains(name)
 
-  private def listed(files: HadoopFsRelation, predicates: Seq[Expression]) = {
+  private def optionsOf(table: LogicalPlan) =
+    relation(table).options.toSeq.map { case (name, value) =>
+      name.toLowerCase(Locale.ROOT) -> value
+    }.toMap
+
+  protected def listed(
+      files: HadoopFsRelation,
+      predicates: Seq[Expression]): Seq[PartitionDirectory] = {
     val onFolders = predicates.filter(predicate =>
       predicate.references.forall(each => isPartition(files, each.name)) &&
         !predicate.exists(e => e.isInstanceOf[PlanExpression[_]] || e.isInstanceOf[ScalaUDF]))
@@ -120,34 +183,56 @@ abstract class FileTable extends TableFormat {
     kept = folder.files.zip(described).filter(each => keep(each._2)) if kept.nonEmpty
   } yield folder.copy(files = kept.map(_._1))
 
-  /** Spark's listing may be an old one, so the store is asked again for each size and time. */
   private def describe(files: HadoopFsRelation, listed: Seq[PartitionDirectory]) = {
-    lazy val now = FileStatuses.now(files, listed.flatMap(_.files).map(_.getPath))
+    lazy val stamps = FileStamp.now(files, listed.flatMap(_.files).map(_.fileStatus))
+    lazy val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
     val schema = files.partitionSchema
     for (folder <- listed) yield folder.files.map { file =>
       new DataFile(file.getPath.toString, file.getLen, folder.values) {
-        private def status = if (canBeOverwritten) now.get(file.getPath) else Some(file.fileStatus)
-
-        override def time: Long = status.fold(0L)(_.getModificationTime)
+        override def stamp: Option[FileStamp] =
+          if (canBeOverwritten) stamps.get(file.getPath) else None
+        override def time: Long = stamp.fold(file.getModificationTime)(_.modified)
         override def inputName: String = file.getPath.toUri.toString
-
-        override def identity(): Any = {
-          val sizeAndTime = now.get(file.getPath).map(it => (it.getLen, it.getModificationTime))
-          (path, bytes, sizeAndTime, partition.toSeq(schema))
-        }
+        override protected def deletions: Seq[String] = deletionsOf(file)
 
         override def id(columns: Seq[String]): Option[String] =
-          status.filter(_.getLen == bytes).map { current =>
-            val tag = Some(current).collect { case tagged: EtagSource => tagged.getEtag }
-            val values =
-              columns.filter(schema.fieldNames.contains).map(schema.fieldIndex).map { at =>
-                Option(partition.get(at, schema(at).dataType)).fold("")(value => s"=$value")
-              }
-            Digest.of(Seq(path, s"$bytes", s"$time", s"${tag.getOrElse("")}") ++ values)
+          if (canBeOverwritten) mark.map(each => digest(each.text, columns))
+          else Some(digest("", columns))
+
+        /** That format knew of no mark but the ETag. A change time can still vouch for the file. */
+        override def idInFormat1(columns: Seq[String], indexedAt: Long): Option[String] =
+          mark match {
+            case Some(FileStamp.OnDisk(_, changed)) if changed < indexedAt =>
+              Some(digest("", columns))
+            case _ => id(columns)
           }
+
+        override def isReadAlike(columns: Seq[String]): Boolean = {
+          val stored = files.dataSchema.filter(field => columns.contains(field.name))
+          Try(FileTable.this.isReadAlike(files, file.getPath, stored, conf)).getOrElse(false)
+        }
+
+        /** Spark reads as many bytes as it listed. */
+        private def mark = stamp.filter(_.bytes == bytes).flatMap(_.mark)
+
+        private def digest(mark: String, columns: Seq[String]) = {
+          val values = columns.filter(schema.fieldNames.contains).map(schema.fieldIndex).map { at =>
+            Option(partition.get(at, schema(at).dataType)).fold("")(value => s"=$value")
+          }
+          Digest.of(Seq(path, s"$bytes", s"$time", mark) ++ values)
+        }
       }
     }
   }
+}
+
+private object FileTable {
+
+  /** On the tidy copy that a job makes of a text file: the pattern of the originals. */
+  val CopyOf = "lbf.copyof"
+
+  val OptionsThatFindFiles: Set[String] =
+    FileStamp.OptionsThatPickFiles + "recursivefilelookup" + "mergeschema"
 }
 
 /** CSV, JSON and the like. */
@@ -158,6 +243,15 @@ object OtherFiles extends FileTable {
     Some(NoStatistics(column.name))
 
   override def roots(table: LogicalPlan): Seq[Path] = Nil
+
+  /** Only their files are ever checked, so any reader will do. */
+  override protected def readerName: String = "binaryFile"
+
+  override private[formats] def isReadAlike(
+      files: HadoopFsRelation,
+      file: Path,
+      columns: Seq[StructField],
+      conf: => Configuration) = true
 
   override private[formats] def readingInFiles(files: HadoopFsRelation, column: Attribute) =
     Left(FormatNotIndexed())

@@ -11,11 +11,13 @@ import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.catalyst.util.QuotingUtils
 import org.apache.spark.sql.connector.read.Scan
 import org.apache.spark.sql.execution.SparkPlan
 import org.apache.spark.sql.execution.datasources.v2.{BatchScanExec, DataSourceV2ScanRelation}
 
 import lbfspark.plugin.filters.Span
+import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.shims.Reflection
 import lbfspark.plugin.shims.Reflection.call
@@ -35,21 +37,26 @@ object Iceberg extends TableFormat {
 
   override def recognises(table: LogicalPlan): Boolean = table match {
     case leaf: DataSourceV2ScanRelation =>
-      leaf.scan.getClass.getName == "org.apache.iceberg.spark.source.SparkBatchQueryScan"
+      leaf.scan.getClass.getName == Scans.IcebergScan
     case _ => false
   }
 
   /** A metadata column, such as `_deleted`, changes which rows are read. */
-  override def origin(table: LogicalPlan): Option[Seq[String]] =
-    Some(Seq("table", leaf(table).relation.table.name)).filter(_ =>
-      table.output.forall(isData(table, _)))
+  override def origin(table: LogicalPlan): Option[Seq[String]] = {
+    val name = leaf(table).relation.table.name
+    val branch = Try(call(leaf(table).scan, "branch")).toOption.flatMap(Option(_))
+    val origin =
+      if (name.contains("/"))
+        "iceberg" +: Seq((name +: branch.map("branch_" + _).toSeq).mkString("#"))
+      else {
+        val parts = name.split('.').toSeq ++ branch.map("branch_" + _)
+        Seq("table", parts.map(QuotingUtils.quoteIfNeeded).mkString("."))
+      }
+    Some(origin).filter(_ => table.output.forall(isData(table, _)))
+  }
 
   override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =
-    tasks(leaf(table).scan).map(describe)
-
-  /** A column's name can pass to another column. Its id, which is in this text, can't. */
-  override def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] =
-    Some(field(leaf(table).scan, column.name).fold("")(_.toString))
+    tasks(leaf(table).scan).map(describe(leaf(table).scan))
 
   /** A file's bounds cover only what it stores, and a row inherits its lineage from the table. */
   override def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason] = {
@@ -77,21 +84,22 @@ object Iceberg extends TableFormat {
       }
 
   override def storedRows(table: LogicalPlan)(keep: DataFile => Boolean): LogicalPlan = {
-    val whole = tasks(leaf(table).scan).filter(task => keep(describe(task))).map { task =>
-      val copy = Reflection.shallowCopy(task)
-      Reflection
-        .set(copy, "deletes", Reflection.get(task, "deletes").asInstanceOf[Array[AnyRef]].take(0))
-      Reflection.set(copy, "deleteList", null)
-      require(items(call(copy, "deletes")).isEmpty, "This Iceberg would hide deleted rows.")
-      copy
-    }
+    val whole =
+      tasks(leaf(table).scan).filter(task => keep(describe(leaf(table).scan)(task))).map { task =>
+        val copy = Reflection.shallowCopy(task)
+        Reflection
+          .set(copy, "deletes", Reflection.get(task, "deletes").asInstanceOf[Array[AnyRef]].take(0))
+        Reflection.set(copy, "deleteList", null)
+        require(items(call(copy, "deletes")).isEmpty, "This Iceberg would hide deleted rows.")
+        copy
+      }
     leaf(table).copy(scan = withTasks(leaf(table).scan, whole))
   }
 
   override def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(
       keep: DataFile => Boolean): SparkPlan = scan match {
     case planned: BatchScanExec =>
-      val all = tasks(planned.scan).map(task => task -> describe(task))
+      val all = tasks(planned.scan).map(task => task -> describe(planned.scan)(task))
       val kept = all.filter(each => keep(each._2))
       lazy val narrow = planned.copy(scan = withTasks(planned.scan, kept.map(_._1)))
       // Iceberg chooses between rows and batches by the files that are left, and the plan can't.
@@ -124,17 +132,18 @@ object Iceberg extends TableFormat {
     try
       planned.asInstanceOf[java.lang.Iterable[AnyRef]].forEach { task =>
         val file = call(task, "file")
-        if (isWrittenByIceberg(file)) byPath(pathOf(file)) = fields.map(extentOf(file, _))
+        if (hasSplitOffsets(file)) byPath(pathOf(file)) = fields.map(extentOf(file, _))
       }
     finally planned.asInstanceOf[Closeable].close()
     byPath
   }
 
   /**
-   * Iceberg's writers record where a file can be split, and its imports don't. An imported file's
-   * bounds can be in another unit, leave out a row group, or contradict the file's partition.
+   * Iceberg's writers record where a file can be split, and Spark's imports don't. An imported
+   * file's bounds can be in another unit, leave out a row group, or contradict the file's
+   * partition.
    */
-  private def isWrittenByIceberg(file: AnyRef) = call(file, "splitOffsets") != null
+  private def hasSplitOffsets(file: AnyRef) = call(file, "splitOffsets") != null
 
   private def extentOf(file: AnyRef, field: AnyRef): Option[Extent] = {
     def statistic[A](name: String) = Option(call(file, name).asInstanceOf[java.util.Map[AnyRef, A]])
@@ -169,23 +178,22 @@ object Iceberg extends TableFormat {
   private def after(ascii: Array[Byte]) =
     ascii.lastOption.map(last => ascii.init :+ (last + 1).toByte)
 
-  private def describe(task: AnyRef) = {
+  private def describe(scan: Scan)(task: AnyRef) = {
     val file = call(task, "file")
     val bytes = call(file, "fileSizeInBytes").asInstanceOf[Long]
     def sequence = call(file, "fileSequenceNumber")
     new DataFile(pathOf(file), bytes, InternalRow.empty) {
       override def time: Long = Option(sequence).fold(0L)(_.asInstanceOf[Long])
       override def inputName: String = path
-      override def revision(): Any = (bytes, call(file, "recordCount"), sequence)
 
-      override def identity(): Any = {
-        val deletes = items(call(task, "deletes"))
-        (path, deletes.map(by => s"${pathOf(by)} ${call(by, "recordCount")}").sorted)
-      }
+      override protected def deletions: Seq[String] =
+        items(call(task, "deletes")).map(by => s"${pathOf(by)} ${call(by, "recordCount")}")
 
-      // An imported file has no field ids, and a table property says how it is read.
       override def id(columns: Seq[String]): Option[String] =
-        if (isWrittenByIceberg(file)) Some(Digest.of(Seq(path, s"$bytes", s"$time"))) else None
+        if (hasSplitOffsets(file)) Some(Digest.of(Seq(path, s"$bytes", s"$time"))) else None
+
+      override def isReadAlike(columns: Seq[String]): Boolean =
+        Try(IcebergFooters.haveFieldIds(call(call(scan, "table"), "io"), file)).getOrElse(false)
     }
   }
 

@@ -6,6 +6,7 @@ import java.util.TimeZone
 import scala.collection.mutable
 
 import org.apache.hadoop.conf.Configuration
+import org.apache.hadoop.fs.Path
 import org.apache.orc._
 import org.apache.orc.TypeDescription.Category
 import org.apache.orc.impl.SchemaEvolution
@@ -47,6 +48,33 @@ object Orc extends FooterTable("orc", classOf[OrcFileFormat]) {
     super
       .decoding(files, column)
       .map(_ :+ s"${files.dataSchema.fieldIndex(column.name)}" :+ TimeZone.getDefault.getID)
+
+  override protected def schemaFor(all: StructType, wanted: Set[String]): Seq[StructField] =
+    all.take(all.lastIndexWhere(field => wanted(field.name)) + 1)
+
+  /**
+   * A job that lacks an encrypted column's key reads its mask. A timestamp is stored as a local
+   * time, which each executor reads in its own zone.
+   */
+  override private[formats] def isReadAlike(
+      files: HadoopFsRelation,
+      path: Path,
+      columns: Seq[StructField],
+      conf: => Configuration): Boolean = {
+    val file = OrcFile.createReader(path, OrcFile.readerOptions(conf))
+    try {
+      val (names, types) = (file.getSchema.getFieldNames, file.getSchema.getChildren)
+      def mayBeRead(at: Int) = columns.exists(column =>
+        column.name.equalsIgnoreCase(names.get(at)) ||
+          names.get(at).startsWith("_col") && files.dataSchema.fieldIndex(column.name) == at)
+      val stored = (0 until names.size).filter(mayBeRead).map(types.get)
+      def isEncrypted(column: TypeDescription) = file.getEncryptionVariants.exists(variant =>
+        variant.getRoot.getId <= column.getMaximumId && variant.getRoot.getMaximumId >= column.getId)
+      !SchemaEvolution.checkAcidSchema(file.getSchema) &&
+      !columns.exists(_.dataType == TimestampType) &&
+      !stored.exists(column => isEncrypted(column) || column.toString.contains("timestamp"))
+    } finally file.close()
+  }
 
   override protected def wrap(by: FooterSkipping): FileFormat =
     new OrcFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }

@@ -5,6 +5,7 @@ import java.nio.{ByteBuffer, ByteOrder}
 import java.util.Collections
 
 import org.apache.hadoop.conf.Configuration
+import org.apache.hadoop.fs.Path
 import org.apache.parquet.HadoopReadOptions
 import org.apache.parquet.filter2.compat.{FilterCompat, RowGroupFilter}
 import org.apache.parquet.filter2.compat.RowGroupFilter.FilterLevel
@@ -15,7 +16,9 @@ import org.apache.parquet.hadoop.util.HadoopInputFile
 import org.apache.parquet.io.api.Binary
 import org.apache.parquet.schema.{LogicalTypeAnnotation => Logical, PrimitiveType, Type}
 import org.apache.parquet.schema.PrimitiveType.PrimitiveTypeName.{BINARY, INT32, INT64}
-import org.apache.spark.sql.execution.datasources.{FileFormat, PartitionedFile}
+import org.apache.spark.sql.execution.datasources.{
+  DataSourceUtils, FileFormat, HadoopFsRelation, PartitionedFile
+}
 import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
 import org.apache.spark.sql.sources
 import org.apache.spark.sql.types._
@@ -46,6 +49,28 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
     else
       Seq("datetimeRebaseModeInRead", "int96RebaseModeInRead", "int96TimestampConversion")
         .map("parquet." + _)
+
+  /**
+   * Spark moves a time of the old calendar by its writer's zone. If the file names none, each
+   * executor takes its own.
+   */
+  override private[formats] def isReadAlike(
+      files: HadoopFsRelation,
+      path: Path,
+      columns: Seq[StructField],
+      conf: => Configuration): Boolean = !columns.exists(_.dataType == TimestampType) || {
+    val file = ParquetFileReader.open(HadoopInputFile.fromPath(path, conf))
+    val notes =
+      try file.getFileMetaData.getKeyValueMetaData
+      finally file.close()
+    def mode(kind: String) =
+      files.sparkSession.sessionState.conf
+        .getConfString(s"spark.sql.parquet.${kind}RebaseModeInRead")
+    Seq(
+      DataSourceUtils.datetimeRebaseSpec(notes.get(_), mode("datetime")),
+      DataSourceUtils.int96RebaseSpec(notes.get(_), mode("int96"))
+    ).forall(rebase => rebase.mode.toString != "LEGACY" || rebase.originTimeZone.nonEmpty)
+  }
 
   override protected def wrap(by: FooterSkipping): FileFormat =
     new ParquetFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }

@@ -7,8 +7,6 @@ import org.apache.spark.sql.catalyst.plans.logical.{
   Filter, LocalRelation, LogicalPlan, Project, Range
 }
 import org.apache.spark.sql.execution.SparkPlan
-import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
-import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
 
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.reasons.{FormatNotIndexed, Reason, UncomparedType}
@@ -17,17 +15,28 @@ import lbfspark.plugin.skipping.{ColumnFilter, SkipMetrics}
 /** A file of a table. */
 abstract class DataFile(val path: String, val bytes: Long, val partition: InternalRow) {
 
-  /** Its name, with whatever the format has to tell its live rows by. */
-  def identity(): Any
-
-  /** An import can put other rows under one identity, and then this differs. */
-  def revision(): Any = None
-
   /**
    * Changes if what the file holds for these columns does, deleted rows included. With None there
    * is no telling, and no index speaks for the file.
    */
   def id(columns: Seq[String]): Option[String]
+
+  /** Its id in an index of format 1 that was written at this time, if that can be believed. */
+  def idInFormat1(columns: Seq[String], indexedAt: Long): Option[String] = id(columns)
+
+  /** For a filter, which holds only live rows: this also changes when rows are deleted. */
+  final def version(columns: Seq[String]): Option[String] =
+    id(columns.sorted).map(own =>
+      if (deletions.isEmpty) own else Digest.of(own +: deletions.sorted))
+
+  /** Whatever says which of its rows are deleted. */
+  protected def deletions: Seq[String]
+
+  /** Whether every job and executor gets the same values from it. This may read its footer. */
+  def isReadAlike(columns: Seq[String]): Boolean
+
+  /** Only for a file that can be overwritten. */
+  def stamp: Option[FileStamp] = None
 
   /** Greater for a newer file. For a file that can be overwritten, it is in milliseconds. */
   def time: Long
@@ -50,21 +59,17 @@ trait TableFormat extends Serializable {
   /** How to open the table again. With None, no stored filter can say that it was built from it. */
   def origin(table: LogicalPlan): Option[Seq[String]] = None
 
+  /** The reader's options that it is opened with, and as `schema` the types of these columns. */
+  def reopening(table: LogicalPlan, columns: Seq[Attribute]): Map[String, String] = Map.empty
+
+  /** Whether its folder may hold other files of the same table. */
+  def isPart(table: LogicalPlan): Boolean = false
+
   /** The files that a query with these predicates reads. */
   def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile]
 
   /** The size of those files, or more. It asks no store. */
   def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt = table.stats.sizeInBytes
-
-  /** The same files, as a stored filter records them. */
-  def versions(table: LogicalPlan, predicates: Seq[Expression]): Seq[FileVersion] =
-    files(table, predicates).map(file => FileVersion(file.path, file.identity(), file.revision()))
-
-  /** The name of an option or setting under which no column has an identity. */
-  def readerSetting(table: LogicalPlan): Option[String] = None
-
-  /** Two columns with one name, type and identity read the same values from a file. */
-  def columnIdentity(table: LogicalPlan, column: Attribute): Option[Any] = None
 
   /** None only if the statistics of this column are known to describe the values that are read. */
   def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason]
@@ -104,13 +109,6 @@ object TableFormat {
   /** What a scan of a known format would read. */
   def bytesOf(scan: LogicalPlan): BigInt =
     of(scan).get.bytes(Scans.leaf(scan).get, Scans.predicates(scan))
-
-  /** Whether its files store columns apart, so that it is read in batches. */
-  def isColumnar(scan: LogicalPlan): Boolean =
-    of(scan).contains(Iceberg) || Scans.files(scan).map(_.fileFormat).exists {
-      case _: ParquetFileFormat | _: OrcFileFormat => true // Delta's is one, too.
-      case _ => false
-    }
 
   /** Whether each attempt of a task reads its rows in the same order. */
   def hasFixedOrder(node: LogicalPlan): Boolean = node match {

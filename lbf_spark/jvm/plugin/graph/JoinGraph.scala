@@ -91,8 +91,10 @@ final class JoinGraph(plan: LogicalPlan) {
    * or the other to be smaller. A filter below that shuffle would hide the one and delay the other.
    */
   private def unsureBroadcasts(edge: Edge): Seq[PlanPosition] = for {
-    side <- edge.route if takesItsSizeFromAShuffle(side, edge)
-    broadcast <- side.parent.get.children
+    side <- edge.probe :: edge.probe.ancestors
+    join <- side.parent.toSeq
+    if join.node.isInstanceOf[Join] && takesItsSizeFromAShuffle(side, edge)
+    broadcast <- join.children
     if Exchanges.isBroadcast(broadcast) && !hasAHint(broadcast)
     if Sizes.mayOutgrowAShuffle(broadcast)
   } yield broadcast
@@ -105,7 +107,7 @@ final class JoinGraph(plan: LogicalPlan) {
       case join: Join => LeftExistence.unapply(join.joinType).nonEmpty
       case _ => true
     }
-    val downward = edge.route.takeWhile(_ ne side).reverse
+    val downward = (edge.probe :: edge.probe.ancestors).takeWhile(_ ne side).reverse
     downward.takeWhile(step => passesItOn(step.parent.get.node)).exists(Exchanges.isShuffled)
   }
 

@@ -5,9 +5,13 @@ import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan, Project}
 import org.apache.spark.sql.catalyst.util.CharVarcharCodegenUtils
 import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRelation}
+import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
+import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
+import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
 
 /** Finds the scans in a plan. What differs between table formats is in `formats/`. */
 object Scans extends PredicateHelper {
+  val IcebergScan = "org.apache.iceberg.spark.source.SparkBatchQueryScan"
 
   /** Spark plans these steps together with the scan, so nothing may come between them. */
   def isScan(node: LogicalPlan): Boolean = node match {
@@ -41,6 +45,16 @@ object Scans extends PredicateHelper {
     leaf(node).collect { case table: LogicalRelation => table.relation }.collect {
       case files: HadoopFsRelation => files
     }
+
+  /** Whether its files store columns apart, so that it is read in batches, and can be split. */
+  def isColumnar(node: LogicalPlan): Boolean = leaf(node).exists {
+    case table: DataSourceV2ScanRelation => table.scan.getClass.getName == IcebergScan
+    case table =>
+      files(table).map(_.fileFormat).exists {
+        case _: ParquetFileFormat | _: OrcFileFormat => true // Delta's is one, too.
+        case _ => false
+      }
+  }
 
   /** The column that a key is, if it is one or a wider copy of one. */
   def columnOf(key: Expression): Option[Attribute] = key match {

@@ -1,8 +1,10 @@
 package lbfspark.plugin.graph
 
+import org.apache.spark.SparkContext
 import org.apache.spark.sql.catalyst.expressions.IntegerLiteral
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.catalyst.plans.physical.RangePartitioning
+import org.apache.spark.sql.execution.LogicalRDD
 import org.apache.spark.sql.internal.SQLConf
 
 /** How the rest of its stage reads a step's rows. */
@@ -43,6 +45,22 @@ object StageReading {
         case step if RowByRow(step.nodeName) => of(above)
         case _ => Unknown
       }
+  }
+
+  /**
+   * Whether a side's own scans run in as many tasks as a reader of its shuffle would. A database or
+   * a gzipped file may be read in one.
+   */
+  def fillsTheCores(side: PlanPosition): Boolean = {
+    val cores = SparkContext.getOrCreate().defaultParallelism.min(SQLConf.get.numShufflePartitions)
+    side.node match {
+      case _ if Exchanges.isShuffled(side) && !side.parent.exists(_.node.isInstanceOf[Join]) => true
+      case Repartition(parts, _, _) => parts >= cores
+      case range: Range => range.numSlices.forall(_ >= cores)
+      case rows: LogicalRDD => rows.rdd.getNumPartitions >= cores
+      case leaf if leaf.children.isEmpty => Scans.isColumnar(leaf)
+      case _ => side.children.filterNot(Exchanges.isBroadcast).forall(fillsTheCores)
+    }
   }
 
   private val RowByRow = Set("WriteFiles", "MergeRows")

@@ -27,7 +27,7 @@ private case class KnownKeys(digests: Payload[Array[Long]], ticket: Ticket) {
  * any other key. For a probe side that can't bear that, it also tests rows, and drops the rest.
  */
 final class FileChoice private[indexes] (
-    @transient private val index: TableIndex,
+    @transient val index: TableIndex,
     @transient private val search: IndexSearch,
     hits: Hits,
     keys: KnownKeys)

@@ -1,7 +1,6 @@
 package lbfspark.plugin.indexes
 
 import java.math.BigInteger
-import java.security.MessageDigest
 import java.util.Arrays
 
 import com.fasterxml.jackson.databind.{JsonNode, ObjectMapper}
@@ -24,7 +23,11 @@ case class KeyList(files: Array[Int], shards: Vector[Option[Shard]])
  * The verified table of contents of an index. Twin of indexes/manifest.py. Each of the `regions`
  * has two `cuts`: its lowest key, and the first one above it. The `strays` hold all other keys.
  */
-final class Manifest private (root: JsonNode, val salt: Array[Byte], val keyring: Keyring) {
+final class Manifest private (
+    root: JsonNode,
+    val version: Int,
+    val salt: Array[Byte],
+    val keyring: Keyring) {
   import Manifest._
 
   val columns: Seq[IndexedColumn] = items(root.get("columns")).map(column =>
@@ -53,20 +56,22 @@ final class Manifest private (root: JsonNode, val salt: Array[Byte], val keyring
 
 object Manifest {
   private val Magic = "LBFINDEX".getBytes("US-ASCII")
-  private val Version = 1
-  private val (saltAt, checkAt, contentsAt, tagBytes) = (12, 28, 36, 32)
+  private val Version = 2
+  private val (saltAt, checkAt, contentsAt) = (12, 28, 36)
 
   /** None if none of the secrets made it. Nothing is parsed before the MAC holds. */
   def open(data: Array[Byte], secrets: Seq[Array[Byte]]): Option[Manifest] = {
-    if (!data.startsWith(Magic) || data.length < contentsAt + tagBytes) damaged()
-    if (Buffers.littleEndian(data).getInt(Magic.length) != Version)
-      sys.error("a newer release of lbf-spark wrote it")
+    if (!data.startsWith(Magic) || data.length < contentsAt) damaged()
+    val version = Buffers.littleEndian(data).getInt(Magic.length)
+    if (version > Version) sys.error("a newer release of lbf-spark wrote it")
     val salt = data.slice(saltAt, checkAt)
     val keyrings = secrets.map(Keyring.derive(_, salt))
     keyrings.find(_.check.sameElements(data.slice(checkAt, contentsAt))).map { keyring =>
-      val (signed, tag) = data.splitAt(data.length - tagBytes)
-      if (!MessageDigest.isEqual(keyring.mac.doFinal(signed), tag)) damaged()
-      new Manifest(new ObjectMapper().readTree(signed.drop(contentsAt)), salt, keyring)
+      if (!keyring.hasSigned(data)) damaged()
+      val contents =
+        if (version == 1) data.slice(contentsAt, data.length - Keyring.MAC_BYTES)
+        else keyring.decrypt(data, contentsAt, data.length, 0)
+      new Manifest(new ObjectMapper().readTree(contents), version, salt, keyring)
     }
   }
 

@@ -1,5 +1,6 @@
 package lbfspark.plugin.indexes
 
+import scala.collection.concurrent.TrieMap
 import scala.collection.mutable
 
 import org.apache.hadoop.conf.Configuration
@@ -12,7 +13,15 @@ import lbfspark.plugin.filters._
 import lbfspark.plugin.reasons._
 
 /** One version of an index that a secret has opened. It says which files may hold which keys. */
-final class TableIndex(folder: Path, val manifest: Manifest, val manifestBytes: Long) {
+final class TableIndex(
+    folder: Path,
+    val manifest: Manifest,
+    val manifestBytes: Long,
+    val writtenAt: Long) {
+
+  /** By file id. Format 1 took in files that others may read differently, so queries must look. */
+  val isReadAlike: TrieMap[String, Boolean] = TrieMap()
+
   private lazy val rootKey = KeyServer.share(manifest.keyring.root)
   private var shipped: (SparkContext, KeyLocators) = _
 

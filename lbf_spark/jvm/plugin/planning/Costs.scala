@@ -43,7 +43,7 @@ object Costs {
     }
     // Only a test of whole batches is quicker than a lookup.
     val lookups =
-      way.filter(Exchanges.isLookedUp).filter(_ => TableFormat.isColumnar(edge.probe.node))
+      way.filter(Exchanges.isLookedUp).filter(_ => Scans.isColumnar(edge.probe.node))
     shuffling + lookups.map(arriving(_) * LookupPerRow).sum
   }
 

@@ -39,7 +39,7 @@ object Estimates {
       if (Jdbc.recognises(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
     } else
       Scans.files(leaf).fold(bytes / width(leaf)) { files =>
-        bytes / files.dataSchema.defaultSize.max(4) / (if (TableFormat.isColumnar(leaf))
+        bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(leaf))
                                                          ColumnarCompression
                                                        else 1)
       }

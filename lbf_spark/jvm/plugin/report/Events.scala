@@ -28,7 +28,6 @@ case class JoinLeftAlone(
 case class Lookup(
     table: String,
     isPath: Boolean,
-    format: String,
     column: String,
     rowsMetric: Long,
     filesMetric: Long,

@@ -8,9 +8,11 @@ import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.connector.catalog.CatalogPlugin
 import org.apache.spark.sql.execution.{CoalescedPartitionSpec, ShufflePartitionSpec, ShuffledRowRDD}
 import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.execution.metric.SQLShuffleReadMetricsReporter
+import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.util.{ThreadUtils, Utils}
 
 object Internals {
@@ -44,6 +46,20 @@ object Internals {
 
   def inParallel[A, B](items: Seq[A], threads: Int)(work: A => B): Seq[B] =
     if (items.size <= 1) items.map(work) else ThreadUtils.parmap(items, "lbf", threads)(work)
+
+  def catalog(session: SparkSession, name: String): CatalogPlugin =
+    session.sessionState.catalogManager.catalog(name)
+
+  /** Spark's own rules, with no cache and none of ours. */
+  def optimizedPlainly(session: SparkSession, plan: LogicalPlan): LogicalPlan = inSession(session) {
+    val conf = session.sessionState.conf.clone()
+    val ours =
+      session.experimental.extraOptimizations.map(_.ruleName).filter(_.startsWith("lbfspark."))
+    conf.setConfString(
+      SQLConf.OPTIMIZER_EXCLUDED_RULES.key,
+      (conf.optimizerExcludedRules.toSeq ++ ours).mkString(","))
+    SQLConf.withExistingConf(conf)(session.sessionState.optimizer.execute(plan))
+  }
 
   def isAConnectFrame(node: LogicalPlan): Boolean =
     node.getTagValue(LogicalPlan.PLAN_ID_TAG).nonEmpty

@@ -1,7 +1,7 @@
 package lbfspark.plugin.skipping
 
 import org.apache.hadoop.fs.Path
-import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.catalyst.expressions.{Attribute, BoundReference, Expression}
 import org.apache.spark.sql.execution.FileSourceScanExec
 import org.apache.spark.sql.execution.datasources.{FileIndex, HadoopFsRelation, PartitionDirectory}
 import org.apache.spark.sql.types.StructType
@@ -31,12 +31,15 @@ abstract class PrunedFileIndex(scan: FileSourceScanExec, metrics: SkipMetrics) e
   override def partitionSchema: StructType = all.partitionSchema
 }
 
-/** These of a table's files, for a scan with no predicate. */
+/** These of a table's files. */
 final class ListedFiles(listed: Seq[PartitionDirectory], table: HadoopFsRelation)
     extends FileIndex {
   override def listFiles(onFolders: Seq[Expression], onData: Seq[Expression]) = {
-    require(onFolders.isEmpty, "Spark would take these predicates as met.")
-    listed
+    val conditions = onFolders.map(_.transform { case column: Attribute =>
+      val at = partitionSchema.indexWhere(_.name.equalsIgnoreCase(column.name))
+      BoundReference(at, column.dataType, nullable = true)
+    })
+    listed.filter(folder => conditions.forall(_.eval(folder.values) == true))
   }
 
   override def rootPaths: Seq[Path] = table.location.rootPaths

@@ -38,9 +38,11 @@ object DriverSecrets {
           sys.error(
             s"Spark shows $key in clear, since its name doesn't match spark.redaction.regex: " +
               "treat it as leaked, and set a new secret under a name such as spark.lbf.secret.value")
-        case Array("conf", key) => SparkEnv.get.conf.get(key).trim.getBytes("UTF-8")
+        case Array("conf", key) =>
+          Secrets.checked(SparkEnv.get.conf.get(key).getBytes("UTF-8"), reference)
         case Array("hadoop", alias) =>
-          new String(hadoop.getPasswordFromCredentialProviders(alias)).trim.getBytes("UTF-8")
+          val password = new String(hadoop.getPasswordFromCredentialProviders(alias))
+          Secrets.checked(password.getBytes("UTF-8"), reference)
         case _ =>
           sys.error("spark.lbf.secret must be env:NAME, file:PATH, conf:KEY or hadoop:ALIAS")
       }

@@ -1,13 +1,14 @@
 package lbfspark.plugin.stored
 
 import scala.collection.concurrent.TrieMap
+import scala.util.control.NonFatal
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.{FileStatus, Path}
 
-import lbfspark.common.Buffers
 import lbfspark.crypto.Keyring
-import lbfspark.file.{Layout, Prober}
+import lbfspark.file.{Envelope, Prober}
+import lbfspark.plugin.formats.FileStamp
 
 /** Lists `spark.lbf.filters`, and remembers what it has read of each file that is unchanged. */
 private object Folder {
@@ -15,67 +16,69 @@ private object Folder {
 
   def list(location: String, hadoop: Configuration): Seq[FilterFile] = {
     val system = new Path(location).getFileSystem(hadoop)
-    val before = known.getOrElse(location, Nil)
+    val before = known.getOrElse(location, Nil).map(file => (file.path, file.stamp) -> file).toMap
     val now = system
       .listStatus(new Path(location))
       .toSeq
       .filter(file => file.isFile && !file.getPath.getName.matches("[._].*|.*[.]partial"))
       .sortBy(_.getPath.getName)
-      .map(status => before.find(_.is(status)).getOrElse(new FilterFile(status)))
+      .map(new FilterFile(_))
+      .map(file => before.getOrElse((file.path, file.stamp), file))
     known(location) = now
     now
   }
 }
 
-/** One version of one file. Its description is read first, and trusted only once the MAC holds. */
+/** One version of one file. Its description has a MAC of its own, so choosing reads only that. */
 private final class FilterFile(status: FileStatus) {
-  private val KeyCheckAt = 34
-  private val DescriptionAt = 46
+  val path: Path = status.getPath
+  val stamp: FileStamp = FileStamp.of(status)
 
-  private var start: Array[Byte] = _
-  private var described: Option[Record] = None
-  private var verified: (Seq[Byte], VerifiedFile) = _
+  private var header: Array[Byte] = _
+  private var described: Option[Option[Record]] = None
+  private var verified: Option[VerifiedFile] = None
 
-  def name: String = status.getPath.getName
+  def name: String = path.getName
 
-  def is(other: FileStatus): Boolean =
-    other.getPath == status.getPath && other.getLen == status.getLen &&
-      other.getModificationTime == status.getModificationTime
-
-  def record(hadoop: Configuration): Option[Record] = synchronized {
-    if (start == null) {
-      val length = Buffers.littleEndian(read(hadoop, DescriptionAt)).getInt(DescriptionAt - 4)
-      val bytes = read(hadoop, DescriptionAt.toLong + length)
-      described = Record.read(bytes.drop(DescriptionAt))
-      start = bytes
+  /** None if it serves no query. It fails if no secret opens the file. */
+  def record(hadoop: Configuration, secrets: Seq[Array[Byte]]): Option[Record] = synchronized {
+    val keyring = keyringOf(hadoop, secrets)
+    if (described.isEmpty) {
+      val start = read(hadoop, Envelope.bytesToDescribe(header))
+      described = Some(Record.read(Envelope.description(start, keyring)))
     }
-    described
+    described.get
   }
 
   def open(hadoop: Configuration, secrets: Seq[Array[Byte]]): VerifiedFile = synchronized {
-    val keyrings = secrets.map(Keyring.derive(_, Layout.salt(start)))
-    val check = start.slice(KeyCheckAt, KeyCheckAt + 8)
-    val keyring = keyrings.find(_.check.sameElements(check)).getOrElse {
+    val (keyring, itsRecord) = (keyringOf(hadoop, secrets), record(hadoop, secrets))
+    if (verified.isEmpty) {
+      val data = read(hadoop, status.getLen)
+      if (!data.startsWith(header)) sys.error("replaced while it was read")
+      new Prober(data, keyring)
+      verified = Some(new VerifiedFile(data, keyring, itsRecord.exists(_.isOneInteger)))
+    }
+    verified.get
+  }
+
+  private def keyringOf(hadoop: Configuration, secrets: Seq[Array[Byte]]): Keyring = {
+    if (header == null) header = read(hadoop, Envelope.START_BYTES.toLong)
+    val salt =
+      try Envelope.salt(header)
+      catch { case NonFatal(_) => sys.error("damaged, of a newer format, or no filter") }
+    secrets.map(Keyring.derive(_, salt)).find(Envelope.isOpenedBy(header, _)).getOrElse {
       sys.error(
         "Wrong secret (or an altered header): list the one that built it in spark.lbf.secret, " +
           "after the newest")
     }
-    if (verified == null || verified._1 != keyring.root.toSeq) {
-      val data = read(hadoop, status.getLen)
-      if (!data.startsWith(start)) sys.error("replaced while it was read")
-      new Prober(data, keyring)
-      verified =
-        keyring.root.toSeq -> new VerifiedFile(data, keyring, described.exists(_.isOneInteger))
-    }
-    verified._2
   }
 
   private def read(hadoop: Configuration, bytes: Long): Array[Byte] = {
-    require(
-      bytes <= status.getLen && bytes <= (Runtime.getRuntime.maxMemory / 4).min(2000000000),
-      "too large for the driver")
+    if (bytes < 0 || bytes > status.getLen) sys.error("damaged, or no filter")
+    if (bytes > (Runtime.getRuntime.maxMemory / 8).min(2000000000))
+      sys.error("too large for the driver")
     val data = new Array[Byte](bytes.toInt)
-    val stream = status.getPath.getFileSystem(hadoop).open(status.getPath)
+    val stream = path.getFileSystem(hadoop).open(path)
     try stream.readFully(data)
     finally stream.close()
     data

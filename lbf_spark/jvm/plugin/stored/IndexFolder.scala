@@ -8,7 +8,7 @@ import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.{FileStatus, Path}
 import org.apache.spark.sql.SparkSession
 
-import lbfspark.plugin.formats.Digest
+import lbfspark.plugin.formats.{Digest, FileStamp}
 import lbfspark.plugin.indexes.{IndexStorage, Manifest, TableIndex}
 import lbfspark.plugin.reasons._
 
@@ -69,9 +69,10 @@ private final class ManifestFile(status: FileStatus) {
   private val folder = status.getPath.getParent
   private var verified: Option[(Seq[Seq[Byte]], TableIndex)] = None
 
+  private val stamp = FileStamp.of(status)
+
   def is(other: FileStatus): Boolean =
-    other.getPath == status.getPath && other.getLen == status.getLen &&
-      other.getModificationTime == status.getModificationTime
+    other.getPath == status.getPath && FileStamp.of(other) == stamp
 
   def open(hadoop: Configuration, references: String): Either[Reason, TableIndex] = synchronized {
     Try(DriverSecrets.readAll(references, hadoop)).toEither.left
@@ -96,7 +97,7 @@ private final class ManifestFile(status: FileStatus) {
       case Failure(error) => Left(IndexUnreadable(folder.getName, TableIndex.gist(error)))
       case Success(None) => Left(IndexOfAnotherSecret(folder.getName))
       case Success(Some(manifest)) =>
-        val index = new TableIndex(folder, manifest, status.getLen)
+        val index = new TableIndex(folder, manifest, status.getLen, status.getModificationTime)
         verified = Some(secrets.map(_.toSeq) -> index)
         Right(index)
     }

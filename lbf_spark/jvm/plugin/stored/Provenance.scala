@@ -1,61 +1,58 @@
 package lbfspark.plugin.stored
 
 import java.security.MessageDigest
-import java.util.{Base64, TimeZone, UUID}
+import java.util.{Base64, UUID}
 
-import org.apache.spark.sql.catalyst.expressions._
+import scala.collection.mutable
+
+import org.apache.spark.sql.catalyst.expressions.{Left => _, Right => _, _}
 import org.apache.spark.sql.catalyst.planning.PhysicalOperation
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
-import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types._
 import org.apache.spark.unsafe.types.UTF8String
 
-import lbfspark.plugin.filters.Keys
-import lbfspark.plugin.formats.{FileVersion, TableFormat}
+import lbfspark.plugin.formats.{Digest, TableFormat}
 import lbfspark.plugin.graph.Safety
+import lbfspark.plugin.reasons.Reason
 
 /**
- * What a scan reads. A filter should cover a query's scan if its build read the same columns from
- * all of that scan's files, under none but its predicates. `origin` says how to open the table, and
- * `zones` has the time zones by their settings' names. The rest are digests.
+ * What a query's scan reads, in the terms of a `Record`. A filter should cover the scan if its
+ * build read the same columns from all of the scan's files, under none but the scan's predicates.
  */
-case class Provenance(
-    origin: Seq[String],
-    columns: Map[String, String],
-    predicates: Set[String],
-    files: Set[String],
-    revisions: String,
-    zones: Map[String, String],
-    readerSetting: Option[String] = None)
+final class Provenance(
+    val origin: Seq[String],
+    table: LogicalPlan,
+    format: TableFormat,
+    filters: Seq[Expression]) {
+  private lazy val files = format.files(table, filters)
+  private val byColumns = mutable.Map[Set[String], Set[Option[String]]]()
+
+  lazy val predicates: Set[String] = filters.map(Provenance.digestOfPredicate).toSet
+
+  lazy val columns: Map[String, String] = table.output
+    .flatMap(column => Provenance.reading(format, table, column).toOption.map(column.name -> _))
+    .toMap
+
+  def versions(used: Set[String]): Set[Option[String]] =
+    byColumns.getOrElseUpdate(used, files.map(_.version(used.toSeq)).toSet)
+}
 
 object Provenance {
 
-  /** None unless the plan is a scan of a table whose format can say what it reads. */
+  /** None unless the plan is a scan of a table that can be opened again. */
   def of(scan: LogicalPlan): Option[Provenance] = scan match {
     case PhysicalOperation(_, filters, table) =>
-      for (format <- TableFormat.of(scan); origin <- format.origin(table)) yield {
-        val predicates = filters.filter(isRepeatable)
-        val columns = for {
-          column <- table.output if Keys.supports(column.dataType)
-          identity <- format.columnIdentity(table, column)
-        } yield column.name -> digest((column.dataType.catalogString, identity, zones(column)))
-        val files = format.versions(table, predicates)
-        val identities = files.map(file => digest(file.identity)).toSet
-        val conditions = predicates.map(digest).toSet
-        Provenance(
-          origin,
-          columns.toMap,
-          conditions,
-          identities,
-          revisionsOf(files),
-          zonesNow.toMap,
-          format.readerSetting(table))
-      }
+      for (format <- TableFormat.of(scan); origin <- format.origin(table))
+        yield new Provenance(origin, table, format, filters.filter(isRepeatable))
     case _ => None
   }
 
-  def revisionsOf(files: Seq[FileVersion]): String =
-    digest(files.map(file => (file.path, file.revision)).toSet)
+  def reading(format: TableFormat, table: LogicalPlan, column: Attribute): Either[Reason, String] =
+    format.reading(table, column).map(facts => Digest.of(column.dataType.catalogString +: facts))
+
+  /** One that may mean something else in a later query equals no other. */
+  def digestOfPredicate(predicate: Expression): String =
+    digest(if (isRepeatable(predicate)) predicate else UUID.randomUUID.toString)
 
   /** Whether a predicate means the same in a later query: it depends on its own fields alone. */
   def isRepeatable(predicate: Expression): Boolean = !predicate.exists {
@@ -67,18 +64,7 @@ object Provenance {
     case _ => true
   }
 
-  /** Readers convert old dates and local times by these. */
-  private def zones(column: Attribute) =
-    if (dependsOnZones(column)) zonesNow.map(_._2) else Nil
-
-  def dependsOnZones(column: Attribute): Boolean =
-    Seq(DateType, TimestampType, TimestampNTZType).contains(column.dataType)
-
-  private def zonesNow = Seq(
-    SQLConf.SESSION_LOCAL_TIMEZONE.key -> SQLConf.get.sessionLocalTimeZone,
-    "the JVM's user.timezone" -> TimeZone.getDefault.getID)
-
-  def digest(value: Any): String =
+  private def digest(value: Any): String =
     Base64.getEncoder.encodeToString(
       MessageDigest.getInstance("SHA-256").digest(spelt(value).getBytes("UTF-8")).take(15))
 

@@ -5,7 +5,7 @@ import org.apache.spark.sql.types.DataType
 import org.apache.spark.unsafe.types.UTF8String
 
 import lbfspark.crypto.{Keyring, Messages}
-import lbfspark.file.{BatchProber, Layout, Prober}
+import lbfspark.file.{BatchProber, Envelope, Prober}
 import lbfspark.plugin.filters._
 
 /** A verified filter file. It is broadcast once, for every query that uses it. */
@@ -38,7 +38,7 @@ private case class StoredFilter(
   override def domain(position: Int): Option[ColumnDomain] = onlyColumn
   override def open(kinds: Array[DataType]): Membership =
     new FileMembership(
-      new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Layout.salt(file.value))),
+      new Prober(file.value, Keyring.ofRoot(ticket.redeem(), Envelope.salt(file.value))),
       kinds)
 }
 

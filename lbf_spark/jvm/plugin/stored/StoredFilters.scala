@@ -32,6 +32,7 @@ case class Lookup(found: Option[StoredMatch] = None, passedOver: Seq[Reason] = N
 final class StoredFilters(location: String, secret: String) extends PredicateHelper {
   private lazy val hadoop = SparkSession.active.sessionState.newHadoopConf()
   private lazy val files = Try(Folder.list(location, hadoop))
+  private lazy val secrets = Try(DriverSecrets.readAll(secret, hadoop))
   private val provenances = mutable.Map[PlanPosition, Option[Provenance]]()
 
   /** A build side `isFed` if the filter of a higher join should narrow it. */
@@ -74,10 +75,10 @@ final class StoredFilters(location: String, secret: String) extends PredicateHel
       columns: Map[String, Int],
       isFed: Boolean): Option[Either[Reason, StoredMatch]] = {
     def provenance = provenances.getOrElseUpdate(scan, Provenance.of(scan.node))
-    Try(file.record(hadoop)) match {
-      case Failure(_) => Some(Left(NotAFilter(file.name)))
+    secrets.map(file.record(hadoop, _)) match {
+      case Failure(error) => Some(Left(DoesNotOpen(file.name, gist(error))))
       case Success(Some(record))
-          if record.keys.forall(columns.contains) && provenance.exists(isAbout(record, _)) =>
+          if record.keys.forall(columns.contains) && provenance.exists(record.isAbout) =>
         val numbers = record.keys.map(columns)
         val narrowed =
           edge.copy(
@@ -85,7 +86,7 @@ final class StoredFilters(location: String, secret: String) extends PredicateHel
             probeKeys = numbers.map(edge.probeKeys))
         val hasItsTypes = record.holds(narrowed.probeKeys.map(_.dataType))
         val lacksAColumn = !edge.buildKeys.forall(narrowed.buildKeys.contains)
-        def isNarrower = isFed || record.read.files != provenance.get.files ||
+        def isNarrower = isFed || record.hasMoreFilesThan(provenance.get) ||
           !keepsEveryKey(edge.build, scan, record)
         val gap = record
           .gap(file.name, provenance.get)
@@ -101,7 +102,7 @@ final class StoredFilters(location: String, secret: String) extends PredicateHel
   private def keepsEveryKey(build: PlanPosition, scan: PlanPosition, record: Record): Boolean = {
     def wasBuiltUnder(condition: Expression) = condition match {
       case IsNotNull(key) if columnName(key).exists(record.keys.contains) => true
-      case _ => record.read.predicates(Provenance.digest(condition))
+      case _ => record.predicates(Provenance.digestOfPredicate(condition))
     }
     val above = scan.ancestors.take(scan.ancestors.size - build.ancestors.size).map(_.node)
     (scan.node.collect { case step: UnaryNode => step } ++ above).forall {
@@ -111,11 +112,11 @@ final class StoredFilters(location: String, secret: String) extends PredicateHel
     }
   }
 
-  private def isAbout(record: Record, scan: Provenance) =
-    record.read.origin == scan.origin || scan.files.exists(record.read.files)
-
   private def opened(file: FilterFile): Either[Reason, VerifiedFile] =
-    Try(file.open(hadoop, DriverSecrets.readAll(secret, hadoop))).toEither.left
+    secrets
+      .map(file.open(hadoop, _))
+      .toEither
+      .left
       .map(error => DoesNotOpen(file.name, gist(error)))
 
   private def gist(error: Throwable) =

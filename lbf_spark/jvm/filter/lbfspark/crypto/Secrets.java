@@ -34,9 +34,15 @@ public final class Secrets {
   /** The secret that env:NAME or file:PATH refers to. */
   public static byte[] read(String reference) {
     String name = reference.substring(reference.indexOf(':') + 1);
-    byte[] secret = trimIfText(reference.startsWith("env:") ? variable(name) : file(name));
-    if (secret.length < 32) {
-      throw Errors.forUser("The secret from " + reference + " is too short: set it" + CURE);
+    return checked(reference.startsWith("env:") ? variable(name) : file(name), reference);
+  }
+
+  /** The rule of secret.py, for a secret from any kind of reference. */
+  public static byte[] checked(byte[] value, String reference) {
+    byte[] secret = trimIfText(value);
+    if (secret.length < 32 || secret.length > 65536) {
+      String fault = secret.length < 32 ? "short" : "long";
+      throw Errors.forUser("The secret from " + reference + " is too " + fault + ": set it" + CURE);
     }
     return secret;
   }

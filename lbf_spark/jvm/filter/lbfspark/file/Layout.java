@@ -5,7 +5,6 @@ import java.io.IOException;
 import java.nio.Buffer;
 import java.nio.ByteBuffer;
 import java.security.GeneralSecurityException;
-import java.security.MessageDigest;
 import java.util.ArrayList;
 import java.util.Arrays;
 import java.util.List;
@@ -13,7 +12,6 @@ import java.util.Map;
 import java.util.WeakHashMap;
 import java.util.stream.LongStream;
 import java.util.zip.InflaterOutputStream;
-import javax.crypto.Mac;
 import lbfspark.common.Buffers;
 import lbfspark.common.Errors;
 import lbfspark.crypto.Keyring;
@@ -25,13 +23,12 @@ import lbfspark.tables.Shards;
 
 /** A verified filter file's parts. Twin of filter/fileformat.py. */
 public final class Layout {
-  private static final int HEADER_BYTES = 42;
-  private static final int MAC_BYTES = 32;
   private static final int MAX_MODEL_BYTES = 1 << 29;
   // A layout doesn't refer to its file, so it goes when Spark frees the broadcast.
   private static final Map<byte[], Layout> OPENED = new WeakHashMap<>();
 
   final Keyring keyring;
+  final byte[] body; // The backups hold offsets into it.
   final int keyCount;
   final int regions;
   final int shards;
@@ -54,24 +51,13 @@ public final class Layout {
     return layout;
   }
 
-  public static byte[] salt(byte[] data) {
-    int version =
-        data.length < HEADER_BYTES + MAC_BYTES ? 0 : Buffers.littleEndian(data).getShort(8);
-    if (version != 1 && version != 2) {
-      throw Errors.forUser("The Java probe can't read this filter's format: upgrade lbf-spark.");
-    }
-    return Arrays.copyOfRange(data, 18, 34);
-  }
-
   private Layout(byte[] data, Keyring keyring) throws IOException, GeneralSecurityException {
     this.keyring = keyring;
-    verify(data);
-    ByteBuffer file = Buffers.littleEndian(data);
-    ((Buffer) file).limit(data.length - MAC_BYTES);
-    boolean isFirstFormat = file.getShort(8) == 1;
-    Buffers.skip(file, HEADER_BYTES);
-    Buffers.sized(file); // The description and the cap are not needed to test a key.
-    Buffers.skip(file, 8);
+    body = Envelope.body(data, keyring);
+    ByteBuffer file = Buffers.littleEndian(body);
+    ((Buffer) file).limit(body.length - Keyring.MAC_BYTES);
+    boolean isFirstFormat = Envelope.version(data) == 1;
+    Buffers.skip(file, 8); // The cap is not needed to test a key.
     keyCount = file.get();
     regions = file.getShort();
     shards = file.getShort() & 0xFFFF;
@@ -91,7 +77,11 @@ public final class Layout {
       backups[i] = Backup.read(code, Buffers.sized(file));
       hasKeys[i % regions] |= backups[i] != null;
     }
-    reserve = isFirstFormat ? null : readReserve(Buffers.sized(file));
+    Backup reserves = null;
+    while (file.hasRemaining()) {
+      reserves = Backup.either(reserves, readReserve(Buffers.sized(file)));
+    }
+    reserve = reserves;
   }
 
   int backupIndex(int region, long high) {
@@ -119,19 +109,6 @@ public final class Layout {
     }
     Buffers.skip(payload, 24);
     return Backup.read(1, payload);
-  }
-
-  private void verify(byte[] data) throws GeneralSecurityException {
-    if (!MessageDigest.isEqual(keyring.check(), Arrays.copyOfRange(data, 34, HEADER_BYTES))) {
-      throw Errors.forUser(
-          "Wrong secret: give the driver and each executor the one that built it.");
-    }
-    int signed = data.length - MAC_BYTES;
-    Mac mac = keyring.mac();
-    mac.update(data, 0, signed);
-    if (!MessageDigest.isEqual(mac.doFinal(), Arrays.copyOfRange(data, signed, data.length))) {
-      throw Errors.forUser("The filter was altered or damaged: copy or build it again.");
-    }
   }
 
   private static Term[] readModel(ByteBuffer packed) throws IOException {

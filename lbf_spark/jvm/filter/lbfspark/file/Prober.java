@@ -34,12 +34,12 @@ public final class Prober {
   public int lastRegion; // That answered last: one past them for a stretch, and -1 for a NULL.
 
   public Prober(byte[] data, String ticket) throws IOException, GeneralSecurityException {
-    this(data, Secrets.redeem(ticket, Layout.salt(data)));
+    this(data, Secrets.redeem(ticket, Envelope.salt(data)));
   }
 
   public Prober(byte[] data, Keyring keyring) throws GeneralSecurityException {
-    file = Buffers.littleEndian(data);
     layout = Layout.of(data, keyring);
+    file = Buffers.littleEndian(layout.body);
     prfs = new Cmac[layout.regions];
     for (int region = 0; region < layout.regions; region++) {
       prfs[region] = new Cmac(layout.keyring.regionKey(region));

@@ -5,7 +5,7 @@ import lbfspark.common.Errors;
 
 /**
  * Twins of filter/backups. They hold offsets into the file, never a copy of it. Reading a whole
- * long at a table's end is safe, since the file's MAC follows.
+ * long at a table's end is safe, since padding follows.
  */
 public abstract class Backup {
   public abstract boolean contains(ByteBuffer file, long low, long high);
@@ -17,6 +17,24 @@ public abstract class Backup {
     Backup backup = header(code, payload);
     Errors.require(backup == null || backup.tableBits() <= 8L * payload.remaining(), "a backup");
     return backup;
+  }
+
+  /** Passes what either passes. One or both may be null. */
+  public static Backup either(Backup one, Backup other) {
+    if (one == null || other == null) {
+      return one == null ? other : one;
+    }
+    return new Backup() {
+      @Override
+      public boolean contains(ByteBuffer file, long low, long high) {
+        return one.contains(file, low, high) || other.contains(file, low, high);
+      }
+
+      @Override
+      long tableBits() {
+        return one.tableBits() + other.tableBits();
+      }
+    };
   }
 
   private static Backup header(int code, ByteBuffer file) {

@@ -1,0 +1,1 @@
+"""The tables that a filter was built from: recording them, and keeping up with them."""
