@@ -34,7 +34,6 @@ class Race:
     def __init__(self, spark: SparkSession, work: Workload) -> None:
         self.spark = spark
         self.work = work
-        self.plan = None  # Of the last run, if it was ours
         self.on = work.probe[work.probe_key] == work.build[work.build_key]
 
     @cached_property
@@ -100,12 +99,11 @@ class Race:
         if contender == "lbf.join":
             return lbf.join(probe, build, self.on), 0
         stored = self.stored if contender == "jvm stored" else None
-        self.plan = lbf.plan_join(probe, build, self.on, engine=contender.split()[0], filter=stored)
-        return self.plan.run(), self.plan.report.bytes if self.plan.report else 0
+        engine = contender.split()[0]
+        return lbf.join(probe, build, self.on, engine=engine, filter=stored, model=None), 0
 
     def run(self, contender: str) -> Run:
         self.prepare(contender)
-        self.plan = None
         before = self._stages()
         started = time.perf_counter()
         joined, filter_bytes = self.join(contender)
@@ -141,9 +139,7 @@ def measure(race: Race, contenders: list[str], rounds: int, verbose: bool) -> di
             if run.result != runs[contenders[0]][0].result:
                 raise SystemExit(f"{contender} gave another result than {contenders[0]}")
             if verbose:
-                plan = race.plan
-                detail = plan and (plan.reason, plan.report and plan.report.timings)
-                print(f"{contender}: {run.seconds:.1f} s", detail or "", flush=True)
+                print(f"{contender}: {run.seconds:.1f} s", flush=True)
     return runs
 
 

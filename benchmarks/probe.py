@@ -17,7 +17,7 @@ from common import print_table
 
 import lbf_spark as lbf
 from lbf_spark import secret
-from lbf_spark.spark.plugin import compiling
+from lbf_spark.plugin import compiling
 
 TEXTS = {"text": 32, "uuid": 36, "code": 10, "pair": 10}  # Characters. A pair has a number too.
 QUERIES = 4096 * 500

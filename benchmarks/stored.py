@@ -19,6 +19,7 @@ from pyspark.sql import functions as F
 import lbf_spark as lbf
 from lbf_spark import secret
 from lbf_spark.spark import session
+from lbf_spark.spark.runtimes import classic
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 import postgres
@@ -40,7 +41,7 @@ def race(
             joined = contenders[name]()
             result = digest(joined)
             seconds, shuffled = time.perf_counter() - started, shuffled_bytes(spark) - before
-            filters = "; ".join(each.describe() for each in lbf.explain(joined).filters)
+            filters = "; ".join(each.description for each in lbf.explain(joined).filters)
             runs[name].append((seconds, shuffled, result, filters))
             if result != runs[names[0]][0][2]:
                 raise SystemExit(f"{name} gave another result than {names[0]}")
@@ -71,7 +72,7 @@ def race_with_spark(spark: SparkSession, folder: Path, bloom: dict[str, int], ro
     def theirs() -> DataFrame:
         for name, value in (FIRES | bloom).items():
             spark.conf.set(BLOOM + name, value)
-        if "might_contain" not in session.explain(spark.sql(JOIN), "simple"):
+        if "might_contain" not in session.of(spark).plan_text(spark.sql(JOIN)):
             raise SystemExit("Spark's filter is not in its plan")
         return spark.sql(JOIN)
 
@@ -119,13 +120,12 @@ def flood(spark: SparkSession, folder: Path, rounds: int) -> None:
 
     def crafted() -> DataFrame:
         catalyst = spark._jvm.org.apache.spark.sql.catalyst.expressions
-        hashed = session.expression_of(spark, F.xxhash64("k"))
-        sizes = (session.expression_of(spark, F.lit(n).cast("long")) for n in (keys, bits))
+        runtime, expression = classic.Classic(spark), spark._jsparkSession.expression
+        hashed = expression(F.xxhash64("k")._jc)
+        sizes = (expression(F.lit(n).cast("long")._jc) for n in (keys, bits))
         aggregate = catalyst.aggregate.BloomFilterAggregate(hashed, *sizes).toAggregateExpression()
-        copy = session.expression_of(
-            spark, F.lit(build.agg(session.column_of(spark, aggregate)).first()[0])
-        )
-        passes = session.column_of(spark, catalyst.BloomFilterMightContain(copy, hashed))
+        copy = expression(F.lit(build.agg(runtime.column_of(aggregate)).first()[0])._jc)
+        passes = runtime.column_of(catalyst.BloomFilterMightContain(copy, hashed))
         tried = spark.range(keys, 300_000_000).withColumn("k", F.xxhash64("id")).where(passes)
         members = spark.range(0, keys, 4).withColumn("k", F.xxhash64("id"))
         return tried.union(members).selectExpr("k", *PAYLOAD)

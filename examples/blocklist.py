@@ -37,8 +37,8 @@ def ask(spark: SparkSession, title: str, log: Path, blocklist: Path) -> None:
     hits = spark.sql(QUERY)
     print(f"\n{title}: {hits.first()[0]:,} blocked visits")
     for each in lbf.explain(hits).filters:
-        if each.source == "blocklist":
-            print(each.describe())
+        if each.build == "blocklist":
+            print(each.description)
 
 
 def main() -> None:

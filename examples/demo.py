@@ -63,26 +63,27 @@ def compare(title: str, probe: DataFrame, build: DataFrame, key: str) -> None:
         if engine == "plain":
             expected = result = checksum(probe.join(build, key))
         else:
-            try:  # Forced: left to itself, lbf.join would pass over tables as small as Lahman's.
-                plan = lbf.plan_join(probe, build, key, engine=engine, prune="left", force=True)
+            try:
+                joined = lbf.join(probe, build, key, engine=engine, model=None)
             except lbf.LbfError as error:
                 print(f"{engine:<8}{error}")
                 continue
-            result = checksum(plan.run())
+            result = checksum(joined)
         seconds, shuffled = time.perf_counter() - started, (shuffled_bytes(spark) - before) / 1e6
         if result != expected:
             sys.exit(f"The {engine} engine's result differs from the plain join's.")
         if engine == "plain":
             plain_shuffled, cells = shuffled, ["0", f"{shuffled:.1f}", "", "", ""]
         else:
-            kept = plan.metrics.rows_kept
+            (used,) = lbf.explain(joined).filters
+            kept = used.kept
             cells = [
                 f"{probe_rows - kept:,}",
                 f"{shuffled:.1f}",
                 f"{plain_shuffled - shuffled:.1f}",
             ]
             cells += [
-                f"{plan.report.bytes / 1e3:.1f}",
+                f"{used.bytes / 1e3:.1f}",
                 f"{(kept - matches) / (probe_rows - matches):.2%}",
             ]
         print(layout.format(engine, *cells, f"{seconds:.1f}", "" if engine == "plain" else "equal"))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,7 +22,6 @@ OneSource = str | Callable[[], str | bytes]
 SecretSource = OneSource | Sequence[OneSource]  # Several come newest first.
 Readers = Mapping[str, Callable[[str], bytes]]
 
-_CODECS = ("utf-8", "utf-16-le", "utf-16-be")
 _TEXT = re.compile(rb"[\t\n\r -~]*")
 _LOOKS_LIKE_A_SECRET = re.compile(r"[0-9a-fA-F]{32,}")
 _BEFORE_A_REFERENCE = re.compile(r"\s*,\s*(?=(?:env|file|conf|hadoop):)")
@@ -53,13 +51,6 @@ class Secret(Sensitive):
                 f"The secret from {origin} is too {fault}: it must have {MIN_BYTES} to "
                 f"{MAX_BYTES} bytes; {KEYGEN_HINT}."
             )
-
-    def other_encodings(self) -> Iterator[Secret]:
-        """The same text as editors and PowerShell save it."""
-        text = re.sub(rb"[^ -~]", b"", self.value).strip().decode()
-        if len(text) >= MIN_BYTES and len(self.value) < 1024:
-            for mark, end, codec in product(("", "\ufeff"), ("", "\n", "\r\n"), _CODECS):
-                yield Secret(f"{mark}{text}{end}".encode(codec), self.origin)
 
     @property
     def is_throwaway(self) -> bool:

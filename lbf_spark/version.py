@@ -1,3 +1,3 @@
 """Not from package metadata, which a wheel given to --py-files may not show."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -57,7 +57,7 @@ def spark(tmp_path_factory):
         if "comet" in jars:
             builder.config(map=comet.SETTINGS)
     if MODE == "connect":
-        from lbf_spark.spark.plugin.compiling import installed_spark, plugin_jar
+        from lbf_spark.plugin.compiling import installed_spark, plugin_jar
 
         builder.config("spark.jars", str(plugin_jar(*installed_spark())))
         builder.config("spark.sql.extensions", "lbfspark.Extension").config(
@@ -81,7 +81,7 @@ def spark(tmp_path_factory):
 def kind_of_udf(monkeypatch):
     """From Spark 4.1 the pandas engine is an Arrow UDF. LBF_TEST_UDF=pandas tests the other."""
     if os.environ.get("LBF_TEST_UDF") == "pandas":
-        monkeypatch.setattr("lbf_spark.spark.probe.engines._has_arrow_udf", lambda _: False)
+        monkeypatch.setattr("lbf_spark.built.probe.engines._has_arrow_udf", lambda _: False)
 
 
 @pytest.fixture
@@ -121,9 +121,9 @@ def engine(request):
 @pytest.fixture
 def distributed(monkeypatch):
     """Send a few thousand keys down the path meant for millions."""
-    monkeypatch.setattr("lbf_spark.spark.building.sampling.DRIVER_ROWS", 10)
-    monkeypatch.setattr("lbf_spark.spark.building.builder.SAMPLE_ROWS", 3000)
-    monkeypatch.setattr("lbf_spark.spark.building.builder.COUNTING_SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("lbf_spark.built.building.sampling.DRIVER_ROWS", 10)
+    monkeypatch.setattr("lbf_spark.built.building.builder.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("lbf_spark.built.building.builder.COUNTING_SAMPLE_ROWS", 1000)
     monkeypatch.setattr("lbf_spark.filter.building.SHARD_KEYS", 4000)
 
 

@@ -14,7 +14,7 @@ from support import REFERENCE
 
 import lbf_spark as lbf
 from lbf_spark.errors import CannotFilter
-from lbf_spark.spark.session import column_of
+from lbf_spark.spark.runtimes.classic import Classic
 
 
 class Indexed:
@@ -90,7 +90,7 @@ def listed(table, key, build):
     literal = spark._jvm.org.apache.spark.sql.catalyst.expressions.Literal
     bound = spark._jvm.org.apache.spark.sql.catalyst.expressions.BoundReference(0, kind, True)
     values = [literal(bound.eval(row), kind) for row in rows]
-    return table().where(key.isin([column_of(spark, each) for each in values])).select("v")
+    return table().where(key.isin([Classic(spark).column_of(each) for each in values])).select("v")
 
 
 def latest(table, key, build):

@@ -113,7 +113,9 @@ def stored_wrongly(dice):
 def cached(dice):
     part = Writer(dice).join(1)
     hint = dice.choice(["", "/*+ LBF(r) */", "/*+ LBF(l) */", "/*+ NO_LBF */"])
-    return Case(big_with(dice, f"({part})", hint), cached=part)
+    # Any other join could multiply the part's rows past the driver's memory.
+    text = f"SELECT {hint} l.* FROM in_order l SEMI JOIN ({part}) r USING ({dice.choice('aas')})"
+    return Case(text, cached=part)
 
 
 def made_on_executors(dice):

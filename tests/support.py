@@ -12,6 +12,7 @@ import numpy as np
 
 import lbf_spark as lbf
 from lbf_spark.filter import envelope
+from lbf_spark.results.report import Report
 
 ROOT = Path(__file__).resolve().parent.parent
 MODE = os.environ.get("LBF_TEST_SPARK", "local")
@@ -90,15 +91,35 @@ def rows(frame):
     return Counter(map(repr, frame.collect()))
 
 
+def built_join(left, right, on, how="inner", **arguments):
+    """Through a built filter, where `join` would else ask the plugin."""
+    unlearned = {} if "features" in arguments else {"model": None}
+    return lbf.join(left, right, on, how, **unlearned | arguments)
+
+
 def checked_join(left, right, on, how="inner", select=None, **arguments):
-    """Force a filter, compare with the plain join, and return the plan."""
-    plan = lbf.plan_join(left, right, on, how, **{"force": True} | arguments)
-    filtered, plain = plan.run(), left.join(right, on, how)
+    """Join through a built filter, compare with the plain join, and return the joined frame."""
+    joined = filtered = built_join(left, right, on, how, **arguments)
+    plain = left.join(right, on, how)
     assert filtered.schema == plain.schema
     if select:
         filtered, plain = filtered.select(*select), plain.select(*select)
     assert rows(filtered) == rows(plain)
-    return plan
+    return joined
+
+
+def reason_of(joined):
+    """Why it is the plain join, or where it departed from what was asked."""
+    explained = lbf.explain(joined)
+    return " ".join([explained.joins[0].reason, *(each.note for each in explained.filters)]).strip()
+
+
+def pruning_of(joined):
+    return joined._lbf_explanation.args[0]
+
+
+def report_of(joined):
+    return Report.of(pruning_of(joined).deployment.structure, {})
 
 
 def steady(frame):
@@ -131,24 +152,24 @@ def checked_query(spark, make, **options):
         lbf.disable(spark)
 
 
-def assert_filtered(plan, probe_rows):
+def assert_filtered(joined, probe_rows):
     """Fewer than half of the probe's rows reached the join."""
-    assert plan.decision == "filter", plan.reason
-    assert rows_kept(plan) < probe_rows / 2
+    assert lbf.explain(joined).filters, reason_of(joined)
+    assert rows_kept(joined) < probe_rows / 2
 
 
-def rows_kept(plan):
-    """Of the probe, by a plan that has run. Connect has no metrics, so there they are counted."""
+def rows_kept(joined):
+    """Of the probe, by a join that has run. Connect has no metrics, so there they are counted."""
     if MODE != "connect":
-        return plan.metrics.rows_kept
-    assert "lbf_probe" in physical_plan(plan.run())
-    return plan._pruning.probe.count()
+        return lbf.explain(joined).filters[0].kept
+    assert "lbf_probe" in physical_plan(joined)
+    return pruning_of(joined).probe(checks_build_side=False).count()
 
 
 def physical_plan(frame):
-    from lbf_spark.spark.session import explain
+    from lbf_spark.spark import session
 
-    return explain(frame, "simple")
+    return session.of(frame.sparkSession).plan_text(frame)
 
 
 def succeed(*command, **keywords):
@@ -219,7 +240,7 @@ def executions(spark):
 
 def shown_metrics(spark, execution):
     """Names and texts, as Spark's SQL tab shows them."""
-    from lbf_spark.spark.session import each
+    from lbf_spark.spark.runtimes.classic import each
 
     values = executions(spark).executionMetrics(execution.executionId()).mkString("\0")
     shown = dict(pair.split(" -> ", 1) for pair in values.split("\0") if pair)
@@ -233,7 +254,7 @@ def last_metrics(spark):
 
 def files_skipped_by(spark, action):
     """Over all the queries that an action runs."""
-    from lbf_spark.spark.session import each
+    from lbf_spark.spark.runtimes.classic import each
 
     store = executions(spark)
     last = store.executionsList().last().executionId()

@@ -8,7 +8,7 @@ from uuid import uuid4
 
 from pyspark.sql import functions as F
 
-from lbf_spark.spark.session import each
+from lbf_spark.spark.runtimes.classic import each
 
 _INNER_PLANS = {
     "AdaptiveSparkPlanExec": lambda step: [step.executedPlan()],

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from lbf_spark.display.report import bloom_rate, break_even_share
+from lbf_spark.results.report import bloom_rate, break_even_share
 
 __all__ = [
     "Setting",

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from lbf_spark.audit import adversaries, insertion, targets
 from lbf_spark.audit.games import Arena, Outcome
-from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.samples import distinct, made_up_negatives, pick, without
 from lbf_spark.filter.structure import Structure
+from lbf_spark.results.report import Report
 
 _TWIN_KEYS = 20_000
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lbf_spark.display.report import Report
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.arrays import Bools, Floats, Ints, groups
 from lbf_spark.filter.backups import Bloom
@@ -24,6 +23,7 @@ from lbf_spark.filter.learning.samples import Samples, distinct, without
 from lbf_spark.filter.local import build_local
 from lbf_spark.filter.options import Options
 from lbf_spark.filter.structure import Structure
+from lbf_spark.results.report import Report
 from lbf_spark.secret import Secret, generate
 
 _UNFILTERED = 0.99

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from lbf_spark import api
+import lbf_spark as lbf
 from lbf_spark.cli import flags
 from lbf_spark.cli.flags import Common, text
 from lbf_spark.cli.text_files import TextFile
@@ -59,7 +59,7 @@ def compare(
     with common.session("compare") as spark:
         for name, source in sources.items():
             source.read(spark, []).createOrReplaceTempView(quoted(name))
-        comparison = api.compare(scripts, rounds=rounds, plan_only=plan_only, spark=spark)
+        comparison = lbf.compare(scripts, rounds=rounds, plan_only=plan_only, spark=spark)
     print(json.dumps(comparison.to_dict()) if common.as_json else comparison)
     if html:
         disk.write_whole(str(html), comparison.to_html().encode(errors="replace"))

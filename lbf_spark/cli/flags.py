@@ -4,15 +4,16 @@ import inspect
 import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
-from lbf_spark import api
+import lbf_spark as lbf
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.options import Options, from_text
+from lbf_spark.options import ENGINE, OF_A_BUILD, OF_AN_INDEX, SECRET
+from lbf_spark.options import Option as Declared
 from lbf_spark.secret import sources
 
 _NAME = re.compile(r"\s*`((?:[^`]|``)+)`\s*,|([^,]*),")
@@ -31,14 +32,7 @@ FilterPath = Annotated[str, Argument(help="A saved filter.", metavar="FILTER")]
 
 @dataclass
 class Common:
-    secret: Annotated[
-        list[str] | None,
-        text(
-            "env:NAME, file:PATH, conf:KEY or hadoop:ALIAS (env:LBF_SECRET). "
-            "To rotate, repeat it, newest first.",
-            "REF",
-        ),
-    ] = None
+    secret: Annotated[list[str] | None, text(SECRET.described, "REF")] = None
     master: Annotated[str | None, text("Spark's master, when not under spark-submit.", "URL")] = (
         None
     )
@@ -62,25 +56,14 @@ class Common:
         return pairs("--conf", self.conf) | ({"spark.master": self.master} if self.master else {})
 
 
-@dataclass
-class Tuning:
-    fpr: Annotated[str | None, text("Rate on ordinary non-members (0.01).", "RATE")] = None
-    max_bytes: Annotated[
-        str | None, text("A size budget instead of --fpr, such as 8m.", "SIZE")
-    ] = None
-    worst_case_fpr: Annotated[str | None, text("Rate on crafted keys (0.1).", "RATE")] = None
-    model: Annotated[str | None, text("auto or none.", "NAME")] = None
-    regions: Annotated[str | None, text("auto or a number.", "N")] = None
-    backup: Annotated[str | None, text("auto, fuse, bloom or cuckoo.", "NAME")] = None
-    features: Annotated[str | None, text("Probe columns for the model, with commas.", "COLS")] = (
-        None
-    )
-    growth: Annotated[str | None, text("Room for more keys, such as 0.5 for half.", "SHARE")] = None
+def _as_flags(*options: Declared) -> tuple[Declared, ...]:
+    return tuple(each for each in options if each.kind.metavar and each is not SECRET)
 
-    def options(self, common: Common) -> dict[str, Any]:
-        given = {k: from_text(k, value) for k, value in asdict(self).items() if value is not None}
-        Options.of(given)
-        return given | {"secret": common.secret}
+
+# A command's parameter `options` gets a flag for each of these, and a dict of those that are given.
+BuildOptions = Annotated[dict[str, Any], _as_flags(*OF_A_BUILD)]
+JoinOptions = Annotated[dict[str, Any], _as_flags(*OF_A_BUILD, ENGINE)]
+IndexOptions = Annotated[dict[str, Any], _as_flags(*OF_AN_INDEX)]
 
 
 @dataclass
@@ -148,17 +131,23 @@ def source(
     return found
 
 
-def load(path: str, common: Common) -> api.Filter:
+def load(path: str, common: Common) -> lbf.Filter:
     """The commands look at a filter, or check it against a build side themselves."""
-    return api.load(path, secret=common.secret, as_built=True)
+    return lbf.load(path, secret=common.secret, as_built=True)
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer each dataclass parameter as one flag for each of its fields."""
+    """Show Typer a flag for each field of a dataclass parameter, and for each of its `options`."""
     groups: dict[str, Any] = {}
+    declared: tuple[Declared, ...] = ()
     flat: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
-        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+        if parameter.name == "options":
+            declared = get_args(parameter.annotation)[1]
+            for each in declared:
+                flag = Annotated[str | None, text(each.described, each.kind.metavar)]
+                flat.append(parameter.replace(name=each.name, annotation=flag, default=None))
+        elif isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
             groups[parameter.name] = parameter.annotation
             flat += inspect.signature(parameter.annotation).parameters.values()
         else:
@@ -170,6 +159,9 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
             name: group(**{field.name: flags.pop(field.name) for field in fields(group)})
             for name, group in groups.items()
         }
+        if declared:
+            texts = {each: flags.pop(each.name) for each in declared}
+            grouped["options"] = {o.name: o.parsed(t) for o, t in texts.items() if t is not None}
         command(**grouped, **flags)
 
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]

@@ -13,15 +13,15 @@ from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
+from lbf_spark.built.sources.recording import COPY_OF
 from lbf_spark.cli.csv_layout import loose
 from lbf_spark.cli.launch import is_local_path
 from lbf_spark.cli.records import CsvRecords, JsonRecords
 from lbf_spark.cli.text_files import TextFile
 from lbf_spark.errors import LbfError, suggest
 from lbf_spark.filter.disk import local_path
-from lbf_spark.spark import session
+from lbf_spark.spark.runtimes import classic
 from lbf_spark.spark.shipping import artifacts, storage
-from lbf_spark.spark.sources.recording import COPY_OF
 
 _FORMATS = {
     **dict.fromkeys(("parquet", "parq", "pq"), "parquet"),
@@ -47,8 +47,6 @@ class Source:
         self.role, self.path, self.format, self.options = role, path, kind, options
         self._scope = name and f"{name}:"
         self.is_text = False  # Known once it is read
-        # Its pattern, if it is read with no option or new name
-        self.plain_parquet: str | None = None
         self._lowered = {name.lower(): value for name, value in options.items()}
 
     def check_early(self, conf: Mapping[str, str]) -> None:
@@ -77,7 +75,7 @@ class Source:
                     raise LbfError(
                         f"{self.path} has no column {name!r}: {suggest(name, frame.columns)}"
                     )
-                frame, self.plain_parquet = frame.withColumnRenamed(near[0], name), None
+                frame = frame.withColumnRenamed(near[0], name)
         return frame
 
     def place_of(self, value: str) -> str:
@@ -102,6 +100,9 @@ class Source:
                 if _TABLE_NAME.fullmatch(self.path) and _is_table(spark, self.path):
                     return reader.table(self.path)
                 raise self._missing()
+            is_a_folder = system.isDirectory(target)
+            if not self.format and is_a_folder and system.exists(target.suffix("/_delta_log")):
+                return reader.format("delta").load(self.path)  # As Parquet it has deleted rows too.
             self._root = target.toUri().getPath()
             self._files = sorted(reader.format("binaryFile").load(pattern).inputFiles())
         if not self._files:
@@ -110,20 +111,19 @@ class Source:
         self.is_text = self._kind in ("csv", "json")
         if self.is_text:
             return self._read_text(pattern)
-        self.plain_parquet = pattern if self._kind == "parquet" and not self.options else None
         # By default Spark takes every file to have the first one's columns.
         options = {"mergeschema": "true", **self._lowered}
         return spark.read.options(**options).format(self._kind).load(pattern)
 
     def _hadoop_path(self, uri: str) -> Any:
-        jvm = session.jvm_of(self._spark)
+        jvm = classic.jvm_of(self._spark)
         return jvm.org.apache.hadoop.fs.Path(jvm.java.net.URI(uri))
 
     def _detect(self) -> str:
         if kind := format_by_name(self._files[0]):
             return kind
         path = self._hadoop_path(self._files[0])
-        stream = path.getFileSystem(session.hadoop_conf(self._spark)).open(path)
+        stream = path.getFileSystem(classic.hadoop_conf(self._spark)).open(path)
         start = bytes(stream.readNBytes(4))
         stream.close()
         for magic, kind in _MAGIC.items():

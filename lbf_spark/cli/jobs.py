@@ -1,18 +1,29 @@
 """The commands that read tables and write a result."""
 
 import json
+import os
 import sys
-from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import Option
 
-from lbf_spark import api, secret
+import lbf_spark as lbf
+from lbf_spark import secret
 from lbf_spark.cli import flags
-from lbf_spark.cli.flags import Common, Data, FilterPath, KeyTable, Overwrite, Sides, Tuning, text
+from lbf_spark.cli.flags import (
+    BuildOptions,
+    Common,
+    Data,
+    FilterPath,
+    JoinOptions,
+    KeyTable,
+    Overwrite,
+    Sides,
+    text,
+)
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import disk
-from lbf_spark.filter.options import check_choice
+from lbf_spark.options import FORCE, Prune, check_choice
 
 
 def build_filter(
@@ -26,7 +37,7 @@ def build_filter(
     if_stale: Annotated[
         bool, Option("--if-stale", help="Do only what it takes to bring the output up to date.")
     ] = False,
-    tuning: Tuning,
+    options: BuildOptions,
     common: Common,
 ) -> None:
     """Build a filter of a table's keys and save it.
@@ -37,12 +48,16 @@ def build_filter(
     """
     from lbf_spark.cli import outputs, text_keys
 
-    options, overwrite = tuning.options(common), overwrite or if_stale
+    options, overwrite = options | {"secret": common.secret}, overwrite or if_stale
     source = sides.build_source(common)
     probe_source = probe and sides.probe_source(probe, common)
     outputs.check_early(output, overwrite, common.properties())
     with common.session("build") as spark:
-        if api._options_and_secret(spark, options)[1].is_throwaway:
+        if not (
+            common.secret
+            or secret.DEFAULT_VARIABLE in os.environ
+            or spark.conf.get("spark.lbf.secret", "")
+        ):
             raise LbfError(f"A saved filter needs a secret: {secret.HOW_TO_SET}.")
         outputs.check_target(spark, output, overwrite, [sides.build, *filter(None, [probe])])
         keyed, probed = source.read(spark, sides.keys), None
@@ -59,14 +74,14 @@ def build_filter(
             "probe_on": sides.probe_keys if probe or sides.probe_on else None,
         }
         if if_stale:
-            built: api.Filter = api.refresh(keyed, sides.keys, output, **options)
+            built: lbf.Filter = lbf.refresh(keyed, sides.keys, output, **options)
         else:
-            built = api.build(keyed, sides.keys, **options)
+            built = lbf.build(keyed, sides.keys, **options)
             built.save(output)
     if not built.report.keys:
         _warn(f"{output} holds no keys, and passes no row: check --build and --on.")
     facts = built.report.to_dict()
-    if not isinstance(built, api.Refreshed):
+    if not isinstance(built, lbf.Refreshed):
         _print(common, facts, str(built))
     elif built.skipped:
         _print(common, {"skipped": True}, f"{output} is up to date.")
@@ -98,8 +113,7 @@ def filtered_join(
         str | None,
         Option("--filter", help="A saved filter; a stale one is rebuilt.", metavar="FILTER"),
     ] = None,
-    force: Annotated[bool, Option("--force", help="Filter even where it won't pay.")] = False,
-    engine: Annotated[str | None, text("auto, jvm or pandas.", "NAME")] = None,
+    force: Annotated[bool, Option("--force", help=FORCE.sentence)] = False,
     output_format: Annotated[
         str | None, text("parquet (the default), orc, json or csv.", "NAME")
     ] = None,
@@ -107,7 +121,7 @@ def filtered_join(
         bool, Option("--no-escape-formulas", help="In CSV, write text such as =1+1 as it is.")
     ] = False,
     overwrite: Overwrite = False,
-    tuning: Tuning,
+    options: JoinOptions,
     common: Common,
 ) -> None:
     """Join two tables, dropping the probe's unmatched rows before the shuffle.
@@ -117,18 +131,15 @@ def filtered_join(
       lbf-spark join --build orders/ --probe items/ --on order_id --output joined/
       lbf-spark join --build ids.csv --probe table:events --on id --filter ids.lbf --output out/
     """
+    from lbf_spark.built.joining.sides import prunable_sides
     from lbf_spark.cli import outputs, text_keys
     from lbf_spark.cli.inputs import format_by_name
     from lbf_spark.cli.launch import is_local_path
-    from lbf_spark.spark.join.plan import planned
-    from lbf_spark.spark.join.sides import prunable_sides
-    from lbf_spark.spark.probe.engines import ENGINES
     from lbf_spark.spark.session import executor_errors
 
-    options, kind = tuning.options(common), output_format or "parquet"
+    options, kind = options | {"secret": common.secret}, output_format or "parquet"
     check_choice("--output-format", kind, outputs.FORMATS)
-    check_choice("--engine", engine or "auto", ENGINES)
-    prune = "left" if "left" in prunable_sides(how) else None
+    prune: Prune | None = "left" if "left" in prunable_sides(how) else None
     sources = sides.probe_source(probe, common), sides.build_source(common)
     outputs.check_early(output, overwrite, common.properties())
     if stored and is_local_path(stored, common.properties()) and not disk.exists(stored):
@@ -145,26 +156,23 @@ def filtered_join(
         right = sources[1].read(spark, sides.keys)
         left = sources[0].read(spark, sides.probe_keys + options.get("features", []))
         keys = text_keys.JoinKeys(sources, (left, right), (sides.probe_keys, sides.keys))
-        options |= {"prune": prune, "force": force or None, "engine": engine}
-        request = api._request(keys.frames[0], keys.frames[1], keys.on, how, loaded, options)
-
-        def written(left_path: str | None) -> tuple[Any, int]:
-            plan = planned(replace(request, runs_at_once=True, left_path=left_path), count=True)
-            with executor_errors():
-                return plan, outputs.write(
-                    keys.restored(plan.run(), how), output, kind, not exact_text
-                )
-
-        try:
-            plan, rows = written(sources[0].plain_parquet)
-        except LbfError:  # A worker met a file that only Spark reads rightly.
-            if request.engine != "pandas" or not sources[0].plain_parquet:
-                raise
-            plan, rows = written(None)
+        joined = lbf.join(
+            keys.frames[0],
+            keys.frames[1],
+            keys.on,
+            how,
+            prune=prune,
+            force=force or None,
+            filter=loaded,
+            **options,
+        )
+        with executor_errors():
+            rows = outputs.write(keys.restored(joined, how), output, kind, not exact_text)
         for warning in keys.spelling_warnings():
             _warn(warning)
-        summary = f"{plan}\nWrote {rows:,} row{'s' * (rows != 1)} to {output}."
-        print(json.dumps(plan.to_dict() | {"rows": rows}) if common.as_json else summary)
+        explanation = lbf.explain(joined)
+        summary = f"{explanation}\nWrote {rows:,} row{'s' * (rows != 1)} to {output}."
+        _print(common, explanation.to_dict() | {"rows": rows}, summary)
 
 
 def add_keys(
@@ -188,7 +196,7 @@ def add_keys(
         if output:
             outputs.check_target(spark, output, overwrite, [table.keys])
         held = flags.load(path, common)
-        frame, names = text_keys.for_filter(spark, source, table.on, held._structure.routing)
+        frame, names = text_keys.for_filter(spark, source, table.on, held)
         grown = held.add(frame, names)
         grown.save(output or path)
     print(json.dumps(grown.report.to_dict()) if common.as_json else grown)

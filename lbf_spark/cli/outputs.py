@@ -44,7 +44,7 @@ def check_early(path: str, overwrite: bool, conf: Mapping[str, str]) -> None:
 
 
 def check_target(spark: SparkSession, path: str, overwrite: bool, inputs: list[str]) -> None:
-    if disk.has_scheme(path) and not storage.reaches(spark, path):
+    if not storage.reaches(spark, path):
         if not overwrite and disk.exists(path):
             raise _taken(path)
         return

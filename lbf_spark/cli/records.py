@@ -16,7 +16,7 @@ from lbf_spark.errors import LbfError
 _SPACE = re.compile(r"[\s,]*")
 
 
-class Record(NamedTuple):
+class TextRecord(NamedTuple):
     line: int
     text: str  # As saved, with no line ending
     values: Any
@@ -50,7 +50,7 @@ class CsvRecords:
         lines = {"multiline": True, "linesep": "\n"} if self._has_breaks else {"multiline": False}
         return options | lines | {"sep": layout.delimiter}
 
-    def read(self, file: TextFile) -> Iterator[Record]:
+    def read(self, file: TextFile) -> Iterator[TextRecord]:
         lines = file.lines()
         start = list(islice(lines, SNIFFED_LINES))
         layout = sniff(start, self._options, self._key)
@@ -90,7 +90,9 @@ class CsvRecords:
                 line, f"has other columns or another delimiter than {name}: save them alike."
             )
 
-    def _split(self, file: TextFile, lines: Iterator[str], layout: CsvLayout) -> Iterator[Record]:
+    def _split(
+        self, file: TextFile, lines: Iterator[str], layout: CsvLayout
+    ) -> Iterator[TextRecord]:
         taken: list[str] = []
         comment, quote = self._options.get("comment"), self._options.get("quote", '"')
         escape, number = self._options.get("escape", quote), layout.header_at + 1
@@ -116,7 +118,7 @@ class CsvRecords:
                 self._has_returns |= "\r" in text
                 if any(map(str.strip, cells)) or (len(cells) == 1 and quote and quote in text):
                     self._has_breaks |= len(taken) > 1
-                    yield Record(number, text.rstrip("\r\n"), cells)
+                    yield TextRecord(number, text.rstrip("\r\n"), cells)
                 else:
                     self._is_irregular |= bool(cells)
                 number += len(taken)
@@ -141,11 +143,11 @@ class JsonRecords:
     def spark_options(self) -> dict[str, Any]:
         return {**self._options, **({} if self._is_lenient else {"multiline": False})}
 
-    def read(self, file: TextFile) -> Iterator[Record]:
+    def read(self, file: TextFile) -> Iterator[TextRecord]:
         lines = file.lines()
         for number, line in enumerate(lines, 1):
             if self._is_lenient:  # Only Spark knows this dialect.
-                yield Record(number, line.rstrip("\r\n"), None)
+                yield TextRecord(number, line.rstrip("\r\n"), None)
             elif line.strip():
                 try:
                     yield self._record(file, number, line.strip(), json.loads(line))
@@ -153,7 +155,7 @@ class JsonRecords:
                     self.needs_tidying = True
                     yield from self._documents(file, number, line + "".join(lines))
 
-    def _documents(self, file: TextFile, number: int, text: str) -> Iterator[Record]:
+    def _documents(self, file: TextFile, number: int, text: str) -> Iterator[TextRecord]:
         decoder, end, counted, first = json.JSONDecoder(), 0, 0, number
         while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
             number, counted = number + text.count("\n", counted, start), start
@@ -168,8 +170,8 @@ class JsonRecords:
             yield self._record(file, number, re.sub(r"[\r\n]", " ", text[start:end]), values)
 
     @staticmethod
-    def _record(file: TextFile, number: int, text: str, values: Any) -> Record:
+    def _record(file: TextFile, number: int, text: str, values: Any) -> TextRecord:
         objects = values if isinstance(values, list) else [values]
         if not all(isinstance(each, dict) for each in objects):
             raise file.fault(number, "holds no JSON object: give each row as {...}.")
-        return Record(number, text, [value for each in objects for value in each.values()])
+        return TextRecord(number, text, [value for each in objects for value in each.values()])

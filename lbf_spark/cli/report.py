@@ -8,9 +8,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lbf_spark.cli.flags import text
-from lbf_spark.display.savings_page import page
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import disk
+from lbf_spark.results.savings_page import page
 
 
 def report(

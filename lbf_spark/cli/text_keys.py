@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+import lbf_spark as lbf
+from lbf_spark.built.joining.sides import prunable_sides
 from lbf_spark.cli import flags
 from lbf_spark.cli.inputs import Source
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.keys.encoding import decimal_shape
-from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.spark.frames import columns
-from lbf_spark.spark.join.sides import prunable_sides
 
 _SAMPLE_ROWS = 20_000
 _DATE = r"\d{4}-\d\d?-\d\d?"
@@ -65,16 +65,16 @@ def typed(source: Source, frame: DataFrame, names: list[str], wanted: list[str])
 
 
 def for_filter(
-    spark: SparkSession, source: Source, on: list[str] | None, routing: Routing
+    spark: SparkSession, source: Source, on: list[str] | None, held: lbf.Filter
 ) -> tuple[DataFrame, list[str]]:
     """A table whose key columns have the filter's types, and their names."""
-    names = flags.names(on) if on else [field.name for field in routing.keys]
-    if routing.features or len(names) != len(routing.keys):
+    names = flags.names(on) if on else list(held.key_types)
+    if held.report.features or len(names) != len(held.key_types):
         raise LbfError(
-            f"This needs a filter with no features, and its {len(routing.keys)} key column(s)."
+            f"This needs a filter with no features, and its {len(held.key_types)} key column(s)."
         )
     frame = source.read(spark, names)
-    return typed(source, frame, names, [field.type for field in routing.keys]), names
+    return typed(source, frame, names, list(held.key_types.values())), names
 
 
 class JoinKeys:

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+import lbf_spark as lbf
 from lbf_spark import secret
-from lbf_spark.cli import flags, indexes
+from lbf_spark.cli import flags
 from lbf_spark.cli.flags import Common, FilterPath, Format, KeyTable, Pairs, text
 from lbf_spark.display.card import Card, percent, size_text
 from lbf_spark.errors import LbfError
@@ -45,7 +46,7 @@ def jar() -> None:
     Example:
       spark-sql --jars "$(lbf-spark jar)" --conf spark.sql.extensions=lbfspark.Extension
     """
-    from lbf_spark.spark.plugin import compiling
+    from lbf_spark.plugin import compiling
 
     print(compiling.plugin_jar(*compiling.installed_spark(), must_last=True))
 
@@ -84,7 +85,7 @@ def inspect(
         if spark and source:
             from lbf_spark.cli import text_keys
 
-            frame, names = text_keys.for_filter(spark, source, probe_on, loaded._structure.routing)
+            frame, names = text_keys.for_filter(spark, source, probe_on, loaded)
             loaded.apply(frame, names).count()
         if common.as_json:
             metrics = loaded.metrics
@@ -98,41 +99,19 @@ def inspect(
 
 
 def _list_folder(spark: Any, path: str, common: Common) -> bool:
-    from lbf_spark.spark.indexing.folder import indexes_in, is_index
-    from lbf_spark.spark.shipping import storage
-    from lbf_spark.spark.sources import following
-
-    files = storage.list_folder(spark, path)
-    if files is None:
-        return False
-    entries = []
-    for file in [] if is_index(path) else files:
-        entry: dict[str, Any] = {"name": file.partition("?")[0].rpartition("/")[2]}
-        try:
-            loaded = flags.load(file, common)
-        except LbfError as error:
-            entries.append(entry | {"state": f"unusable: {error}"})
-            continue
-        source = loaded._structure.promises.source
-        entry |= {
-            "keys": loaded.report.keys,
-            "columns": loaded.report.columns,
-            "bytes": loaded.nbytes,
-        }
-        entry["source"] = ", ".join(source["origin"][1:]) if source and "origin" in source else None
-        entries.append(entry | {"state": following.state(spark, source)})
-    entries += [indexes.described(spark, each, common) for each in indexes_in(spark, path)]
-    facts = [(each["name"], _summary(each)) for each in entries] or [("empty", path)]
-    print(json.dumps(entries) if common.as_json else Card("lbf-spark filters", facts).text())
-    return True
+    entries = lbf.inspect(path, secret=common.secret, spark=spark)
+    if entries is not None:
+        facts = [(each["name"], _summary(each)) for each in entries] or [("empty", path)]
+        print(json.dumps(entries) if common.as_json else Card("lbf-spark filters", facts).text())
+    return entries is not None
 
 
 def _summary(entry: dict[str, Any]) -> str:
     if "keys" not in entry:
         return str(entry["state"])
-    if "table" in entry:
-        return indexes.summary(entry)
     held = f"{entry['keys']:,} keys on {', '.join(entry['columns'])}, {size_text(entry['bytes'])}"
+    if "table" in entry:
+        return f"an index that {entry['state']}; {held}, of {entry['table']}"
     return f"{entry['state']}; {held}" + (f", from {entry['source']}" if entry["source"] else "")
 
 
@@ -152,22 +131,20 @@ def audit(
       lbf-spark audit orders.lbf --keys orders/
       lbf-spark audit filters/events-event_id.*.index --keys events/
     """
-    from lbf_spark.audit import run
     from lbf_spark.cli import text_keys
-    from lbf_spark.spark.building import sampling
-    from lbf_spark.spark.indexing.folder import is_index
 
     source = table.source(common)
     with common.session("audit") as spark:
-        if is_index(path):
-            findings = indexes.findings(spark, path, table, common, (cap, guesses, seed))
+        attacked: lbf.Filter | str = path
+        if path.rstrip("/").endswith(".index"):
+            names = flags.names(table.on) if table.on else None
+            frame = source.read(spark, names or [])
         else:
-            structure = flags.load(path, common)._structure
-            frame, names = text_keys.for_filter(spark, source, table.on, structure.routing)
-            rows = sampling.collect_as(frame, names, structure.routing.keys)
-            findings = run.audit(
-                structure, rows, structure.cap if cap is None else cap, guesses, seed
-            )
+            attacked = flags.load(path, common)
+            frame, names = text_keys.for_filter(spark, source, table.on, attacked)
+        findings = lbf.attack(
+            attacked, frame, names, cap=cap, guesses=guesses, seed=seed, secret=common.secret
+        )
     is_broken = any(finding.broken for finding in findings)
     lines = [["attack", "game", "guesses", "rate", "99.99% interval", "cap", "verdict"]]
     for f in findings:

@@ -1,1 +1,1 @@
-"""Cards, plots and progress."""
+"""Cards, pages, drawings and progress bars, for any result."""

@@ -8,8 +8,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lbf_spark.display.savings import Advice
 from lbf_spark.eventlog.query import Query
+from lbf_spark.results.savings import Advice
 
 _LEAST_ROWS = 1_000_000  # Read by one scan
 _MOST_KEPT = 0.05  # Well above the 1% that a filter passes by mistake

@@ -77,37 +77,17 @@ def _snappy(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def _lzf(file: IO[bytes]) -> Iterator[bytes]:
+    try:
+        import lzf
+    except ImportError:
+        raise ValueError("LZF needs a library: pip install 'lbf-spark[lzf]'") from None
     while header := _header(file, 5):
         magic, is_compressed, stored = struct.unpack(">2sBH", header)
         if magic != b"ZV":
             raise ValueError("not an LZF block")
-        if is_compressed:
-            _exactly(file, 2)  # Its size
+        size = int.from_bytes(_exactly(file, 2), "big") if is_compressed else 0
         block = _exactly(file, stored)
-        yield _lzf_block(block) if is_compressed else block
-
-
-def _lzf_block(block: bytes) -> bytes:
-    """Each step is either bytes as they are, or a copy of earlier output."""
-    out, at = bytearray(), 0
-    try:
-        while at < len(block):
-            length, low = block[at] >> 5, block[at] & 31
-            if length == 0:
-                out += block[at + 1 : at + low + 2]
-                at += low + 2
-                continue
-            if length == 7:
-                at += 1
-                length += block[at]
-            distance, length = (low << 8 | block[at + 1]) + 1, length + 2
-            at += 2
-            start = len(out) - distance
-            # A copy may overlap its own output, and so repeat it.
-            out += (out[start : start + length] * (length // distance + 1))[:length]
-    except IndexError:
-        raise ValueError("not an LZF block") from None
-    return bytes(out)
+        yield lzf.decompress(block, size) or b"" if is_compressed else block
 
 
 def _header(file: IO[bytes], size: int) -> bytes:

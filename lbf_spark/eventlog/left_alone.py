@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from lbf_spark.display.savings import JoinLeftAlone, ReasonLeftAlone
 from lbf_spark.eventlog.query import Query
+from lbf_spark.results.savings import JoinLeftAlone, ReasonLeftAlone
 
 _JOINS_KEPT = 200  # For each reason. Its own totals count the others too.
 

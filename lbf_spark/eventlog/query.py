@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from lbf_spark.display.savings import Saved
+from lbf_spark.results.savings import Saved
 
 Metrics = dict[str, int]  # A plan node's: the id of each, by its name
 

@@ -7,10 +7,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from lbf_spark.display.savings import Application
 from lbf_spark.eventlog import decoding
 from lbf_spark.eventlog.finding import Log
 from lbf_spark.eventlog.query import Query
+from lbf_spark.results.savings import Application
 
 Event = dict[str, Any]
 

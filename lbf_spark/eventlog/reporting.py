@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from lbf_spark.display import progress
-from lbf_spark.display.savings import Savings
 from lbf_spark.errors import LbfError
 from lbf_spark.eventlog.advice import Adviser
 from lbf_spark.eventlog.finding import Log
 from lbf_spark.eventlog.left_alone import JoinsLeftAlone
 from lbf_spark.eventlog.query import Query
 from lbf_spark.eventlog.replay import SeenBefore, replay
+from lbf_spark.results.savings import Savings
 
 
 def savings_in(logs: Sequence[Log]) -> Savings:

@@ -79,18 +79,10 @@ def read_salt(start: bytes, length: int) -> bytes:
 def secret_for(header: bytes, secret: Secret) -> Secret:
     """Which of a secret and its older ones built this file. If none did, the newest."""
     *_, salt, check = HEADER.unpack_from(header)
-    given = (secret, *secret.older)
-    for each in given:
-        if Keyring.derive(each, salt).check == check:
-            return each
-    for each in given:
-        if any(Keyring.derive(other, salt).check == check for other in each.other_encodings()):
-            raise SecretError(
-                f"The secret from {each.origin} has the right text, but it or the one that built "
-                "this filter was saved with a byte-order mark or as UTF-16: save both alike, as "
-                "ASCII."
-            )
-    return secret
+    opening = (
+        each for each in (secret, *secret.older) if Keyring.derive(each, salt).check == check
+    )
+    return next(opening, secret)
 
 
 def keyring_for(header: bytes, secret: Secret) -> Keyring:

@@ -1,1 +1,1 @@
-"""An index over a table's files: its format, its model and its growth. No Spark is needed."""
+"""Indexes: their files and model, the job that writes them, and their card."""

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lbf_spark.errors import LbfError, suggest
+from lbf_spark.errors import LbfError
+from lbf_spark.options import OF_AN_INDEX
 
-_RATES = ("fpr", "worst_case_fpr")
-_OPTIONS = (*_RATES, "model", "secret", "probe")
+_DEFAULTS = {option.name: option.default for option in OF_AN_INDEX}
 
 
 @dataclass(frozen=True)
 class Settings:
-    fpr: float = 1e-6
-    worst_case_fpr: float = 1e-3
+    fpr: float = _DEFAULTS["fpr"]
+    worst_case_fpr: float = _DEFAULTS["worst_case_fpr"]
     learns: bool = True
 
     def changed(self, given: Mapping[str, Any]) -> Settings:
@@ -29,18 +28,9 @@ class Settings:
 
 def given_settings(options: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of `Settings` that a call's options name."""
-    for name in options:
-        if name not in _OPTIONS:
-            raise LbfError(f"An index has no option {name!r}: {suggest(name, _OPTIONS)}")
-    given = {name: options[name] for name in _RATES if options.get(name) is not None}
-    for name, rate in given.items():
-        if not (isinstance(rate, numbers.Real) and 1e-12 <= float(rate) < 1):
-            raise LbfError(f"{name} must be a number from 1e-12 to below 1: {rate!r}.")
-        given[name] = float(rate)
+    given: dict[str, Any] = {
+        n: float(options[n]) for n in ("fpr", "worst_case_fpr") if n in options
+    }
     if given.get("worst_case_fpr", 1) < given.get("fpr", 0):
         raise LbfError(f"worst_case_fpr is below fpr ({given['fpr']}): raise it.")
-    if "model" in options:
-        if options["model"] not in ("auto", None):
-            raise LbfError(f'An index\'s model must be "auto" or None: {options["model"]!r}.')
-        given["learns"] = options["model"] is not None
-    return given
+    return given | ({"learns": options["model"] is not None} if "model" in options else {})

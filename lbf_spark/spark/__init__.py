@@ -1,1 +1,1 @@
-"""Everything that talks to Spark."""
+"""What all that we make needs of Spark: sessions, DataFrames, files and secrets."""

@@ -10,8 +10,7 @@ CLEAN = 'id,name\n007,Åse\n12,"Lind, B"\n0,"two\nlines"\n'
 VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 with no mark": CLEAN.encode("utf-16-le"),
-    "utf-16, big end first": CLEAN.encode("utf-16-be"),
+    "utf-16, big end first": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "semicolons": 'id;name\n007;Åse\n12;Lind, B\n0;"two\nlines"\n'.encode(),
     "tabs": 'id\tname\n007\tÅse\n12\tLind, B\n0\t"two\nlines"\n'.encode(),
     "crlf": 'id,name\r\n007,Åse\r\n12,"Lind, B"\r\n0,"two\nlines"\r\n'.encode(),
@@ -40,7 +39,7 @@ def test_build_inspect_audit_and_join(spark, run, tables, tmp_path):
     assert (report["keys"], report["bytes"]) == (200, (tmp_path / "f.lbf").stat().st_size)
 
     code, output = run(f"join {inputs} --filter @f.lbf --force --output @out --json")
-    assert (code, json.loads(output)["filter"]["bytes"]) == (0, report["bytes"])
+    assert (code, json.loads(output)["filters"][0]["bytes"]) == (0, report["bytes"])
     probe, build = tables
     expected = probe.join(build, probe.k == build.key).toDF("k", "v", "key", "v_build")
     assert rows(spark.read.parquet(str(tmp_path / "out"))) == rows(expected)
@@ -54,23 +53,17 @@ def test_build_inspect_audit_and_join(spark, run, tables, tmp_path):
 
 
 @pytest.mark.parametrize(("how", "side"), [("inner", "left"), ("left", "right"), ("full", None)])
-def test_the_join_job_uses_the_plugin_and_keeps_its_output_keys(run, tables, how, side):
+def test_the_join_job_reports_alike_with_the_plugin_and_a_built_filter(run, tables, how, side):
     sides = ["--build @build --on key --probe @probe --probe-on k", "--build @probe --on k "]
     sides[1] += "--probe @build --probe-on key"
     command = (
         f"join {sides[how == 'left']} --how {how} --force --overwrite --output @out --fpr 1e-6"
     )
     ours, built = (json.loads(run(f"{command} --json {f}")[1]) for f in ("", "--backup fuse"))
-    assert (ours.keys(), ours["side"], ours["estimates"]) == (built.keys(), side, {})
-    for name in ("decision", "side", "engine", "rows"):
-        assert ours[name] == built[name]
-    if side:
-        assert (ours["filter"].keys(), ours["filter"]["keys"]) == (built["filter"].keys(), 200)
-        assert [*map(type, ours["filter"].values())] == [*map(type, built["filter"].values())]
-        assert (ours["metrics"].keys(), ours["metrics"]["rows_kept"]) == (
-            built["metrics"].keys(),
-            200,
-        )
+    assert (ours.keys(), ours["rows"]) == (built.keys(), built["rows"])
+    for report in (ours, built):
+        assert [each["kept"] for each in report["filters"]] == ([200] if side else [])
+        assert bool(report["joins"][0]["reason"]) == (side is None)
     assert "lbf-spark plugin" in run(command)[1]
 
 
@@ -156,7 +149,7 @@ def test_output_is_replaced_only_on_request_and_only_by_a_whole_result(
         ),
         ("join --build @build --probe @probe --on k --output @o --how lft", "did you mean 'left'"),
         ("build --build @build --on key --output @f", "set LBF_SECRET"),
-        ("build --build @build --on key --output @f --fpr 1%", "write it like 0.01"),
+        ("build --build @build --on key --output @f --fpr 1%", "such as 0.01"),
         ("inspect @probe/_SUCCESS", "not an lbf-spark filter"),
     ],
 )

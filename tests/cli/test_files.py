@@ -56,7 +56,10 @@ def join(run, spark, tmp_path):
             "",
         ),
         (
-            {"p/a.csv": HEADER + FIRST, "p/b.csv": (HEADER + "".join(REST)).encode("cp1252")},
+            {
+                "p/a.csv": f"\ufeff{HEADER}{FIRST}",
+                "p/b.csv": (HEADER + "".join(REST)).encode("cp1252"),
+            },
             "--probe-option encoding=cp1252",
         ),
         ({"p.jsonl": LINES.encode("cp1252")}, "--probe-option encoding=cp1252"),

@@ -77,7 +77,7 @@ def as_json(dice, names, rows):
 
 def save(dice, folder, stem, extension, text):
     """The path, and the flag that the command will have to ask for, or nothing."""
-    encoding = dice.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+    encoding = dice.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "cp1252"])
     suffix, compress = dice.choice(
         [("", bytes)] * 4 + [(".gz", gzip.compress), (".bz2", bz2.compress)]
     )

@@ -8,7 +8,7 @@ from support import at_most, clustered_ints, words
 
 import lbf_spark as lbf
 from lbf_spark.display import progress
-from lbf_spark.display.explanation import Explanation
+from lbf_spark.results.explanation import Explanation
 
 
 def test_names_stay_text_in_html_and_in_a_terminal():
@@ -65,7 +65,7 @@ def test_metrics_tell_when_traffic_has_drifted(caplog):
 
 
 def explained(*runs):
-    sides = {"source": "few", "source_keys": "a", "target": "many", "target_keys": "b", "note": ""}
+    sides = {"build": "few", "build_keys": "a", "probe": "many", "probe_keys": "b", "note": ""}
     return Explanation.of(
         {"filters": [sides | run for run in runs], "joins": [], "remark": "", "warnings": []}
     )
@@ -73,7 +73,7 @@ def explained(*runs):
 
 def test_the_graph_shows_the_share_of_the_whole_table():
     skipped = {"bytes_skipped": 900, "bytes_before_skipping": 1000}
-    first, second = {"tested": 100, "kept": 50}, {"tested": 50, "kept": 10, "source": "other"}
+    first, second = {"tested": 100, "kept": 50}, {"tested": 50, "kept": 10, "build": "other"}
     for runs, shares in [
         ([first], ["50%"]),
         ([skipped], ["10%"]),
@@ -81,12 +81,3 @@ def test_the_graph_shows_the_share_of_the_whole_table():
         ([{}], []),
     ]:
         assert sorted(re.findall(r">([\d.]+%)<", explained(*runs).drawing())) == shares
-
-
-def test_a_filter_s_sides_keep_their_released_names():
-    (placed,) = explained({}).filters
-    new = {"build": "few", "build_keys": "a", "probe": "many", "probe_keys": "b"}
-    both = new | {"source": "few", "source_keys": "a", "target": "many", "target_keys": "b"}
-    assert {name: getattr(placed, name) for name in both} == both
-    assert both.items() <= placed.to_dict().items()
-    assert not hasattr(placed, "sauce")

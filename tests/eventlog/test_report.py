@@ -17,8 +17,8 @@ from support import REFERENCE, saved, succeed
 
 import lbf_spark as lbf
 from lbf_spark.cli import main
-from lbf_spark.display.savings_page import page
-from lbf_spark.spark.compare.running import _bytes_read_and_shuffled, _job_group
+from lbf_spark.comparing.running import _bytes_read_and_shuffled, _job_group
+from lbf_spark.results.savings_page import page
 
 pytestmark = pytest.mark.classic
 CODECS = ["lz4", "lzf", "snappy", "zstd"]

@@ -7,7 +7,8 @@ import pytest
 from support import SECRET
 
 import lbf_spark as lbf
-from lbf_spark.filter.options import from_text
+from lbf_spark.filter.options import Options
+from lbf_spark.options import MAX_BYTES
 from lbf_spark.secret import Secret, resolve
 
 
@@ -18,10 +19,10 @@ def ids():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: lbf.from_keys([1], features="a", model=None), "drop model=None"),
-        (lambda: lbf.from_keys([1], features=[3]), "a list of column names"),
+        (lambda: Options.of({"features": "a", "model": None}), "drop model=None"),
+        (lambda: Options.of({"features": [3]}), "a list of column names"),
         (lambda: lbf.from_keys([1], secret=lambda: 7), "must return str or bytes"),
-        (lambda: from_text("max_bytes", "lots"), "512k or 8m"),
+        (lambda: MAX_BYTES.parsed("lots"), "512k or 8m"),
         (lambda: resolve("conf:spark.lbf.secret"), "start a SparkSession"),
         (lambda: pickle.dumps(Secret(SECRET.encode(), "test")), "never pickled"),
         (lambda: ids().apply(pd.DataFrame([[1, 2]], columns=["id", "id"])), "rename one"),

@@ -81,3 +81,28 @@ def test_a_filter_built_without_delta_s_extension_serves_beside_it(spark, conf, 
     assert "Delta" in spark.conf.get("spark.sql.extensions")
     conf({"spark.sql.parquet.compression.codec": "zstd", "spark.sql.debug.maxToStringFields": "9"})
     assert note(f"parquet.`{tmp_path}/keys`") == "It is the stored filter k."
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_older_version_stays_as_it_is_and_takes_nothing_from_an_index(spark, kind, tmp_path):
+    name = create(spark.range(0, 50, 1, 1), kind, True)
+    version = 0 if kind == "delta" else spark.table(f"{name}.snapshots").first().snapshot_id
+    spark.sql(f"INSERT INTO {name} VALUES (70)")
+    old = spark.sql(f"SELECT * FROM {name} VERSION AS OF {version}")
+    assert lbf.build(old.distinct(), "id", fpr=1e-6).apply(spark.range(99)).count() == 50
+    cards = [lbf.index(t, "id", tmp_path, secret=REFERENCE) for t in (spark.table(name), old)]
+    assert [card.files for card in cards] == [2, 2]
+
+
+@pytest.mark.skipif("iceberg" not in KINDS, reason="needs Iceberg")
+def test_a_filter_of_an_iceberg_branch_follows_that_branch(spark):
+    name = create(spark.range(0, 50, 1, 1), "iceberg", True)
+    spark.sql(f"ALTER TABLE {name} CREATE BRANCH dev")
+    sides = [
+        spark.table(f"{name}.branch_dev"),
+        spark.read.option("branch", "dev").table(name),
+        spark.sql(f"SELECT * FROM {name} VERSION AS OF 'dev'"),
+    ]
+    filters = [lbf.build(side, "id", fpr=1e-6) for side in sides]
+    spark.sql(f"INSERT INTO {name}.branch_dev VALUES (70)")
+    assert [each.apply(spark.range(99)).count() for each in filters] == [51] * 3

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from support import checked_query, executions, rows
 from table_formats import create, interrupted
 
-from lbf_spark.spark.session import each
+from lbf_spark.spark.runtimes.classic import each
 
 pytestmark = pytest.mark.server
 formats = pytest.mark.parametrize("kind", ["iceberg", "delta"])

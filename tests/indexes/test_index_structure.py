@@ -5,11 +5,11 @@ import pyarrow as pa
 import pytest
 from support import ROOT, SECRET
 
-from lbf_spark.audit.index_target import of_index
 from lbf_spark.errors import FormatError
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.encoding import canonical
 from lbf_spark.indexes import growth, manifest, model, shards
+from lbf_spark.indexes.attack_target import of_index
 from lbf_spark.indexes.manifest import FileFacts, Manifest
 from lbf_spark.indexes.settings import Settings
 from lbf_spark.secret import Secret

@@ -12,9 +12,9 @@ from urllib.request import ProxyHandler, build_opener
 from pyspark.sql import SparkSession
 
 import lbf_spark as lbf
-from lbf_spark.spark.building import sampling
-from lbf_spark.spark.indexing.folder import IndexFolder
-from lbf_spark.spark.plugin import loading
+from lbf_spark.built.building import sampling
+from lbf_spark.indexes.job.folder import IndexFolder
+from lbf_spark.plugin import loading
 from lbf_spark.spark.shipping import artifacts, sealed_keys, secrets
 
 home = Path(sys.argv[1])

@@ -20,8 +20,8 @@ from pyspark.sql import SparkSession
 assert ".whl" in lbf.__file__, lbf.__file__
 spark = SparkSession.builder.getOrCreate()
 for engine in ("jvm", "pandas"):
-    plan = lbf.plan_join(spark.range(999), spark.range(0, 999, 9), "id", force=True, engine=engine)
-    print("joined", plan.run().count(), plan.engine)
+    joined = lbf.join(spark.range(999), spark.range(0, 999, 9), "id", model=None, engine=engine)
+    print("joined", joined.count(), lbf.explain(joined).filters[0].kind.split()[1])
 joined = lbf.join(spark.range(999), spark.range(0, 999, 9), "id", force=True, prune="left")
 print("joined", joined.count(), lbf.explain(joined).filters[0].kind)
 """
@@ -101,7 +101,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
     assert any("image/png" in data for data in shown)
-    assert any("rows kept" in data.get("text/html", "") for data in shown)
+    assert any("rows tested" in data.get("text/html", "") for data in shown)
 
 
 def test_the_flood_example(spark, capsys):

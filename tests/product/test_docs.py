@@ -1,8 +1,11 @@
 """Each page's code runs from top to bottom, and prints what the page says that it does."""
 
 import doctest
+import inspect
 import os
 import re
+import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,13 +14,13 @@ import pytest
 from support import QUICK_JVM, ROOT, SECRET, succeed
 
 import lbf_spark as lbf
-from lbf_spark.spark.compare.queries import statements
-from lbf_spark.spark.join.plan import JoinPlan
+from lbf_spark.comparing.queries import statements
 
 BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = {"python", "sql", "sh"}
-PUBLIC = {name: getattr(lbf, name) for name in lbf.__all__} | {"JoinPlan": JoinPlan}
+PUBLIC = {name: item for name, item in vars(lbf).items() if inspect.isfunction(item)}
+PUBLIC |= {"Filter": lbf.Filter, "Refreshed": lbf.Refreshed}
 PUBLIC |= {f"Filter.{name}": item for name, item in vars(lbf.Filter).items() if name[0] != "_"}
 
 
@@ -113,7 +116,7 @@ def test_each_public_name_has_an_example_that_runs(spark, name, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_every_block_has_a_known_language_and_every_link_leads_somewhere(page):
-    assert {language for language, _ in blocks(page)} <= CODE | {"text", "mermaid"}
+    assert {language for language, _ in blocks(page)} <= CODE | {"text", "mermaid", "pycon"}
     for file, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\((\S+?)\)", page.read_text())
     ):
@@ -122,3 +125,20 @@ def test_every_block_has_a_known_language_and_every_link_leads_somewhere(page):
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
         slugs = {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
         assert not anchor or anchor in slugs, (file, anchor)
+
+
+def test_the_reference_is_current_and_describes_every_argument():
+    maker = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+    assert maker["page"]() == maker["PAGE"].read_text()
+    for name, item in PUBLIC.items():
+        if inspect.isfunction(item):
+            taken = inspect.signature(item).parameters.keys() - {"self"}
+            assert maker["arguments"](item).keys() == taken, name
+
+
+@pytest.mark.server
+def test_a_type_checker_finds_a_misspelt_or_mistyped_option():
+    calls = 'lbf.from_keys([1], fprr=0.1); lbf.from_keys([1], backup="blum", fpr="high")'
+    command = [sys.executable, "-m", "mypy", "-c", f"import lbf_spark as lbf; {calls}"]
+    said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert re.findall(r'argument "(\w+)"', said, re.IGNORECASE) == ["fprr", "backup", "fpr"]

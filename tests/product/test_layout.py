@@ -11,22 +11,19 @@ LAYERS = {
     "": [
         "errors version",
         "secret jvm",
+        "options",
         "filter",
-        "indexes",
         "display",
+        "results",
         "spark audit eventlog",
+        "plugin",
+        "built comparing",
+        "indexes",
         "api",
         "cli",
     ],
-    "spark": [
-        "session",
-        "frames",
-        "shipping",
-        "plugin",
-        "building probe",
-        "parquet indexing sources",
-        "join compare",
-    ],
+    "spark": ["runtimes", "session", "frames", "shipping"],
+    "built": ["building probe", "parquet sources", "joining"],
     "filter": ["arrays reader", "prf keys", "keyring backups exact", "options", "learning"],
 }
 # Each folder may import only from those before it.
@@ -35,6 +32,7 @@ JVM_LAYERS = {
     "plugin": "reasons shims filters indexes gathering graph report skipping formats execution "
     "stored planning",
 }
+WITHOUT_SPARK = ("secret", "options", "filter", "display", "results", "audit", "eventlog")
 MODULES = [
     path for path in (ROOT / "lbf_spark").rglob("*.py") if path != ROOT / "lbf_spark/__init__.py"
 ]
@@ -50,7 +48,7 @@ def imported(path):
 
 def may_import(own, other):
     for package, mine, theirs in (("", own, other), (own[0], own[1:], other[1:])):
-        if package in LAYERS and mine[0] != theirs[0]:
+        if package in LAYERS and mine and theirs and mine[0] != theirs[0]:
             ranks = {part: i for i, row in enumerate(LAYERS[package]) for part in row.split()}
             if package == "filter" and mine[0] not in ranks:
                 return True
@@ -60,13 +58,13 @@ def may_import(own, other):
 
 def test_imports_point_one_way():
     assert len(MODULES) > 40
-    assert not may_import(["spark", "building"], ["spark", "probe"])
+    assert not may_import(["built", "building"], ["built", "probe"])
     assert not may_import(["filter", "learning"], ["filter", "fileformat"])
     for path in MODULES:
         own = path.relative_to(ROOT / "lbf_spark").with_suffix("").parts
         for package, *other in (name.split(".") for name in imported(path)):
             assert package != "lbf_spark" or may_import(own, other), (path, other)
-            assert package != "pyspark" or own[0] in ("spark", "api", "cli"), path
+            assert package != "pyspark" or own[0] not in WITHOUT_SPARK, path
 
 
 @pytest.mark.parametrize(("folder", "order"), JVM_LAYERS.items())
@@ -80,6 +78,13 @@ def test_jvm_imports_point_one_way(folder, order):
             assert used <= set(layers[: at + 1]), file
             seen += len(used)
     assert seen > len(layers)
+
+
+def test_the_command_line_reaches_into_no_private_name():
+    for path in (ROOT / "lbf_spark/cli").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                assert getattr(node.value, "id", "") == "self", (path, node.attr)
 
 
 def test_every_test_file_is_collected():
@@ -108,7 +113,7 @@ def test_every_test_file_is_collected():
     ("code", "absent"),
     [
         ("import lbf_spark; lbf_spark.from_keys([1])", "pyspark"),
-        ("import lbf_spark.spark.probe.worker, lbf_spark.spark.building.worker", "sklearn"),
+        ("import lbf_spark.built.probe.worker, lbf_spark.built.building.worker", "sklearn"),
     ],
 )
 def test_heavy_packages_load_only_where_needed(code, absent):

@@ -31,6 +31,7 @@ from lbf_spark.spark import session
 
 INTEGER_DIGITS = {"tinyint": 3, "smallint": 5, "int": 10, "bigint": 19}
 DECLARED_TYPE = "__CHAR_VARCHAR_TYPE_STRING"  # In the metadata of a column with CHAR or VARCHAR
+_FIXED_WIDTHS = {"boolean": 1, "tinyint": 1, "smallint": 2, "int": 4, "float": 4, "date": 4}
 _MICROS_PER_MINUTE = 60_000_000
 
 
@@ -56,13 +57,9 @@ class Typed:
 
 def tried(spark: SparkSession, key: Typed) -> Typed:
     """Spark may move a filter below the step that removes the rows on which its key fails."""
-    if session.is_connect(spark):
+    value, is_null = map(session.of(spark).or_null, (key.column, key.column.isNull()))
+    if value is None or is_null is None:
         return key
-    attempt = session.jvm_of(spark).org.apache.spark.sql.catalyst.expressions.TryEval
-    value, is_null = (
-        session.column_of(spark, attempt(session.expression_of(spark, column)))
-        for column in (key.column, key.column.isNull())
-    )
     return replace(key, column=value, failed=is_null.isNull())
 
 
@@ -224,6 +221,15 @@ def wire_frame(frame: DataFrame, wires: Sequence[Column], key_count: int) -> Dat
     """Only the wire columns, named c0, c1 and so on, of the rows that have a whole key."""
     narrow = frame.select([wire.alias(f"c{i}") for i, wire in enumerate(wires)])
     return narrow.where(all_of(F.col(f"c{i}").isNotNull() for i in range(key_count)))
+
+
+def row_width(frame: DataFrame) -> int:
+    """Spark's own guess at a row's bytes."""
+    types = [field.dataType.simpleString() for field in frame.schema.fields]
+    return 8 + sum(
+        _FIXED_WIDTHS.get(name, 8 if re.match("bigint|double|decimal|timestamp", name) else 20)
+        for name in types
+    )
 
 
 def rows_of(table: pa.Table | None, fields: Sequence[Field]) -> pa.Table:

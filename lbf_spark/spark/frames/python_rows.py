@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 from py4j.protocol import Py4JError
 from pyspark.sql import SparkSession
 
-from lbf_spark.spark import session
+from lbf_spark.spark.runtimes import classic
 
 _LINEAGE = [*["MapPartitionsRDD"] * 3, "PythonRDD", "ParallelCollectionRDD"]
 _PICKLE_HEADER = 11  # It holds the length, which varies with the batch size at the end.
@@ -20,7 +20,7 @@ def identity(spark: SparkSession) -> bytes:
     """That function as this process pickles it, or nothing if this PySpark works otherwise."""
     context = spark.sparkContext
     if context not in _identities:
-        sample = session.analyzed(spark.createDataFrame([(0,)], "n int"))
+        sample = classic.analyzed(spark.createDataFrame([(0,)], "n int"))
         _identities[context] = _function(spark, sample)
     return _identities[context]
 
@@ -41,7 +41,7 @@ def _function(spark: SparkSession, leaf: Any) -> bytes:
     try:
         field = lineage[-2].getClass().getDeclaredField("func")
         field.setAccessible(True)
-        as_bytes = session.jvm_of(spark).scala.reflect.ClassTag.Byte()
+        as_bytes = classic.jvm_of(spark).scala.reflect.ClassTag.Byte()
         command = bytes(field.get(lineage[-2]).command().toArray(as_bytes))
     except Py4JError:  # Managed clusters may forbid reflection.
         return b""

@@ -1,4 +1,7 @@
-"""Whether reading a DataFrame again gives the same rows. What is not listed here may not."""
+"""Whether reading a DataFrame again gives the same rows. What is not listed here may not.
+
+The pandas engine must work where none of our JVM code can load, so this reads the plan itself.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from pyspark.sql import DataFrame, SparkSession
 from lbf_spark.jvm import pure_functions
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import python_rows
-from lbf_spark.spark.frames.statistics import file_format
+from lbf_spark.spark.runtimes import classic, connect
 
 
 class Level(IntEnum):
@@ -37,16 +40,37 @@ _LIVE = Stability(Level.LIVE, "a table, database or RDD that can change")
 
 
 def assess(frame: DataFrame) -> Stability:
-    if session.is_connect(frame.sparkSession):
+    if not session.of(frame.sparkSession).has_jvm:
         found = [
             Stability(Level.PER_QUERY),
-            *map(_of_message, session.messages(session.proto(frame))),
+            *map(_of_message, connect.messages(connect.proto(frame))),
         ]
     else:
-        found = list(_of_plan(frame.sparkSession, session.analyzed(frame)))
+        found = list(_of_plan(frame.sparkSession, classic.analyzed(frame)))
     if max(found).level > Level.FIXED and may_skip_files(frame.sparkSession):
         found.append(Stability(Level.LIVE, "files that may be skipped"))
     return max(found)
+
+
+def unknown_function(frame: DataFrame) -> str:
+    """One that may give other values in a later query, such as a UDF or the current time."""
+    if not session.of(frame.sparkSession).has_jvm:
+        found = assess(frame)
+        return found.cause if found.level == Level.UNSTABLE else ""
+    expressions = (each for step in _steps(frame) for each in classic.each(step.expressions()))
+    return next(filter(None, map(impurity, expressions)), "")
+
+
+def _steps(frame: DataFrame) -> list[Any]:
+    steps = [classic.analyzed(frame)]
+    for step in steps:
+        steps += classic.each(step.children())
+    return steps
+
+
+def reads_a_view(frame: DataFrame) -> bool:
+    """Of a catalog, where someone else can redefine it."""
+    return any(step.nodeName() == "View" and not step.isTempView() for step in _steps(frame))
 
 
 def may_skip_files(spark: SparkSession) -> bool:
@@ -72,10 +96,10 @@ _NODES = _words(
 
 
 def _of_plan(spark: SparkSession, node: Any) -> Iterator[Stability]:
-    name, children = node.nodeName(), session.each(node.children())
+    name, children = node.nodeName(), classic.each(node.children())
     is_distinct = name == "Deduplicate" and node.keys().size() == node.output().size()
     if name in _NODES or is_distinct:
-        cause = next(filter(None, map(impurity, session.each(node.expressions()))), "")
+        cause = next(filter(None, map(impurity, classic.each(node.expressions()))), "")
         yield _unstable(cause) if cause else Stability(Level.FIXED)
     else:
         yield _unstable(f"a {name} step") if children else _of_source(spark, node, name)
@@ -98,15 +122,16 @@ def impurity(expression: Any) -> str:
     # A UDF goes by whatever name its author chose.
     if not is_pure or not kind.startswith("org.apache.spark.sql.catalyst.") or "UD" in kind:
         return f"the function {name}"
-    return next(filter(None, map(impurity, session.each(expression.children()))), "")
+    return next(filter(None, map(impurity, classic.each(expression.children()))), "")
 
 
 def _of_source(spark: SparkSession, node: Any, name: str) -> Stability:
     if name == "LogicalRDD" and (node.rdd().isCheckpointed() or python_rows.is_list(spark, node)):
         return Stability(Level.FIXED)
-    if file_format(node) not in _FILE_FORMATS:
+    files: Any = name == "LogicalRelation" and node.relation()
+    is_files = files and files.getClass().getSimpleName() == "HadoopFsRelation"
+    if not is_files or files.toString().lower() not in _FILE_FORMATS:
         return _LIVE
-    files = node.relation()
     if any(files.options().contains(spelt) for skip in _SKIPS for spelt in (skip, skip.lower())):
         return Stability(Level.LIVE, "files that may be skipped")
     if files.location().getClass().getSimpleName() != "InMemoryFileIndex":

@@ -15,7 +15,8 @@ from weakref import WeakKeyDictionary
 
 from pyspark.sql import SparkSession
 
-from lbf_spark.spark.session import is_connect, jvm_of
+from lbf_spark.spark import session
+from lbf_spark.spark.runtimes.classic import jvm_of
 
 _lock = threading.RLock()
 _added: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
@@ -49,19 +50,11 @@ def write_once(name: str, content: bytes | Mapping[str, bytes]) -> Path:
 
 def add(spark: SparkSession, name: str, content: bytes | Mapping[str, bytes]) -> None:
     """Make a jar loadable, or a file visible to SparkFiles. One name means one content."""
-    is_jar = name.endswith(".jar")
     with _lock:
         added = _added.setdefault(spark, set())
-        if name in added:
-            return
-        path = write_once(name, content)
-        if is_connect(spark):
-            spark.addArtifacts(str(path), file=not is_jar)
-            path.unlink()  # The server keeps its own copy.
-        else:
-            location = path.as_uri()  # Percent-encoded, so it holds no quote.
-            spark.sql(f"ADD {'JAR' if is_jar else 'FILE'} '{location}'")
-        added.add(name)
+        if name not in added:
+            session.of(spark).add_file(write_once(name, content))
+            added.add(name)
 
 
 def python_broadcast(spark: SparkSession, data: bytes) -> Any:

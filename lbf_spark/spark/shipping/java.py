@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 
 from lbf_spark import jvm
 from lbf_spark.spark import session
+from lbf_spark.spark.runtimes import classic
 from lbf_spark.spark.shipping import artifacts, sealed_keys
 
 UDF_NAME = "lbf_probe"
@@ -34,7 +35,7 @@ def load(spark: SparkSession) -> str:
         return ""
     try:
         artifacts.add(spark, *jar)
-        if session.is_connect(spark):
+        if not session.of(spark).has_jvm:
             spark.udf.registerJavaFunction(UDF_NAME, f"{_PACKAGE}.ArtifactProbe", "boolean")
             _loaders[spark] = None
         else:
@@ -46,12 +47,12 @@ def load(spark: SparkSession) -> str:
 
 def _driver_loader(spark: SparkSession, jar: tuple[str, bytes]) -> Any:
     """Py4J doesn't see added jars. It has the key too: Spark tests local rows on the driver."""
-    java = session.jvm_of(spark).java
+    java = classic.jvm_of(spark).java
     paths = [
         artifacts.write_once(*jar),
         artifacts.write_once(sealed_keys.KEY_JAR, sealed_keys.key_jar()),
     ]
-    urls = session.java_array(spark, java.net.URL, [java.net.URL(path.as_uri()) for path in paths])
+    urls = classic.java_array(spark, java.net.URL, [java.net.URL(path.as_uri()) for path in paths])
     return java.net.URLClassLoader(urls, spark._jsparkSession.getClass().getClassLoader())
 
 
@@ -60,5 +61,5 @@ def find_class(spark: SparkSession, name: str) -> Any:
 
 
 def new(spark: SparkSession, name: str, *arguments: Any) -> Any:
-    boxed = session.java_array(spark, session.jvm_of(spark).java.lang.Object, list(arguments))
+    boxed = classic.java_array(spark, classic.jvm_of(spark).java.lang.Object, list(arguments))
     return find_class(spark, name).getConstructors()[0].newInstance(boxed)

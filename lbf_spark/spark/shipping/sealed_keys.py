@@ -21,7 +21,8 @@ from pyspark.sql import SparkSession
 from lbf_spark.errors import SecretError
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.secret import Secret, resolve
-from lbf_spark.spark.session import is_connect, jvm_of
+from lbf_spark.spark import session
+from lbf_spark.spark.runtimes.classic import jvm_of
 from lbf_spark.spark.shipping import artifacts
 from lbf_spark.spark.shipping.secrets import unlogged_gateway
 
@@ -77,7 +78,7 @@ def issue(spark: SparkSession, secret: Secret, keyring: Keyring, *, for_jvm: boo
 
 def _was_set_after_launch(spark: SparkSession, secret: Secret) -> bool:
     """In local mode the executor is this machine, but its JVM keeps the variables it began with."""
-    if is_connect(spark) or not secret.origin.startswith("env:"):
+    if not session.of(spark).has_jvm or not secret.origin.startswith("env:"):
         return False
     if not re.fullmatch(r"local(\[.*\])?", spark.sparkContext.master or ""):
         return False

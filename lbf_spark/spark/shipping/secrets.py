@@ -11,7 +11,8 @@ from pyspark.sql import SparkSession
 
 from lbf_spark.errors import SecretError
 from lbf_spark.secret import KEYGEN_HINT, Secret, SecretSource, resolve
-from lbf_spark.spark.session import hadoop_conf, is_connect, jvm_of, scala_sequence
+from lbf_spark.spark import session
+from lbf_spark.spark.runtimes.classic import hadoop_conf, jvm_of, scala_sequence
 
 
 def read_secret(spark: SparkSession, source: SecretSource | None) -> Secret:
@@ -36,7 +37,7 @@ def unlogged_gateway() -> Iterator[None]:
 
 
 def _require_classic(spark: SparkSession, kind: str) -> None:
-    if is_connect(spark):
+    if not session.of(spark).has_jvm:
         raise SecretError(
             f"{kind}: secrets can't be read over Connect: use env:, file: or a callable."
         )

@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 from lbf_spark.errors import LbfError
 from lbf_spark.filter import disk, envelope
 from lbf_spark.spark import session
+from lbf_spark.spark.runtimes import classic
 from lbf_spark.spark.shipping import artifacts
 
 # An object appears whole or not at all, while a rename there is a copy and a delete.
@@ -27,14 +28,14 @@ _CHUNK = 8 << 20
 
 def locate(spark: SparkSession, path: str) -> tuple[Any, Any]:
     """The Hadoop file system, and the path in it."""
-    target = session.jvm_of(spark).org.apache.hadoop.fs.Path(path)
-    system = target.getFileSystem(session.hadoop_conf(spark))
+    target = classic.jvm_of(spark).org.apache.hadoop.fs.Path(path)
+    system = target.getFileSystem(classic.hadoop_conf(spark))
     return system, system.makeQualified(target)
 
 
 def local(spark: SparkSession, file: Path) -> Any:
     """Hadoop would read a text's %20 as three characters."""
-    jvm = session.jvm_of(spark)
+    jvm = classic.jvm_of(spark)
     return jvm.org.apache.hadoop.fs.Path(jvm.java.net.URI(file.as_uri()))
 
 
@@ -45,18 +46,20 @@ def no_glob(path: str) -> str:
 
 def reaches(spark: SparkSession, path: str) -> bool:
     """Whether Hadoop has a connector for the path. PySpark comes with none for object stores."""
-    if session.is_connect(spark):
+    if not session.of(spark).has_jvm:
         return False
-    hadoop, scheme = session.jvm_of(spark).org.apache.hadoop.fs, path.partition(":")[0]
+    if not disk.has_scheme(path):
+        return True
+    hadoop, scheme = classic.jvm_of(spark).org.apache.hadoop.fs, path.partition(":")[0]
     with suppress(Exception):
         return bool(
-            hadoop.FileSystem.getFileSystemClass(scheme, session.hadoop_conf(spark)).getName()
+            hadoop.FileSystem.getFileSystemClass(scheme, classic.hadoop_conf(spark)).getName()
         )
     return False
 
 
 def exists(spark: SparkSession, path: str) -> bool:
-    if disk.has_scheme(path) and not reaches(spark, path):
+    if not reaches(spark, path):
         return disk.exists(path)
     with explained("reach", path):
         system, target = locate(spark, path)
@@ -71,11 +74,10 @@ def require_outside(spark: SparkSession, path: str, table_roots: Iterable[str]) 
         inside = os.path.realpath(uri.getPath()) if uri.getScheme() == "file" else uri.getPath()
         return [f"{uri.getScheme()}://{uri.getAuthority()}", *filter(None, inside.split("/"))]
 
-    if disk.has_scheme(path) and not reaches(spark, path):
+    if not reaches(spark, path):
         return
     target = parts(path)
-    # The folders of a table's partitions stand for that table.
-    for root in {re.sub(r"(/[^/]+=[^/]*)+(/[^/=]*)?$", "", each) for each in table_roots}:
+    for root in table_roots:
         depth = len(table := parts(root)) if root.startswith(target[0].partition(":")[0]) else 0
         is_hidden = any(part.startswith(("_", ".")) for part in target[depth:])
         if depth and target[:depth] == table and not is_hidden:
@@ -85,8 +87,13 @@ def require_outside(spark: SparkSession, path: str, table_roots: Iterable[str]) 
             )
 
 
+def matching(spark: SparkSession, pattern: str) -> list[str]:
+    system, path = locate(spark, pattern)
+    return [status.getPath().toString() for status in system.globStatus(path) or ()]
+
+
 def list_folder(spark: SparkSession, path: str) -> list[str] | None:
-    if disk.has_scheme(path) and not reaches(spark, path):
+    if not reaches(spark, path):
         return disk.list_folder(path)
     with explained("list", path):
         system, folder = locate(spark, path)
@@ -101,7 +108,7 @@ def readable_folder(spark: SparkSession, path: str) -> str:
     files = list_folder(spark, path)
     if files is None:
         raise LbfError(f"filters={path} is not a folder: make it, and save filters into it.")
-    if not disk.has_scheme(path) or reaches(spark, path):
+    if reaches(spark, path):
         return path
     copy = Path(tempfile.mkdtemp(dir=artifacts.scratch()))
     for file in files:
@@ -111,9 +118,9 @@ def readable_folder(spark: SparkSession, path: str) -> str:
 
 def has_remote_default(spark: SparkSession) -> bool:
     """A path without a scheme means what it means to Spark. On Connect it is the client's."""
-    if session.is_connect(spark):
+    if not session.of(spark).has_jvm:
         return False
-    return not session.hadoop_conf(spark).get("fs.defaultFS").startswith("file:")
+    return not classic.hadoop_conf(spark).get("fs.defaultFS").startswith("file:")
 
 
 @contextmanager
@@ -129,10 +136,10 @@ def explained(action: str, path: str) -> Iterator[None]:
 
 
 def read_filter(spark: SparkSession, path: str, keyring_for: disk.KeyringFor) -> bytes:
-    if session.is_connect(spark):
+    if not session.of(spark).has_jvm:
         with suppress(Exception):  # The server may not reach it, where this machine does.
             return _read_through_a_query(spark, path)
-    if disk.has_scheme(path) and not reaches(spark, path):
+    if not reaches(spark, path):
         return disk.read_filter(path, keyring_for)
     with explained("read", path):
         system, source = locate(spark, path)
@@ -148,7 +155,7 @@ def local_copy(spark: SparkSession, source: Any) -> Iterator[Path]:
         yield Path(source.toUri().getPath())
         return
     with tempfile.TemporaryDirectory(dir=artifacts.scratch()) as folder:
-        copy, system = Path(folder, "copy"), source.getFileSystem(session.hadoop_conf(spark))
+        copy, system = Path(folder, "copy"), source.getFileSystem(classic.hadoop_conf(spark))
         system.copyToLocalFile(False, source, local(spark, copy), True)
         yield copy
 
@@ -163,7 +170,7 @@ def _read_through_a_query(spark: SparkSession, path: str) -> bytes:
 
 
 def write_filter(spark: SparkSession, path: str, data: bytes) -> None:
-    if disk.has_scheme(path) and not reaches(spark, path):
+    if not reaches(spark, path):
         return disk.write_whole(path, data)
     with explained("write", path), tempfile.NamedTemporaryFile(dir=artifacts.scratch()) as file:
         file.write(data)
@@ -193,9 +200,9 @@ def write_filter(spark: SparkSession, path: str, data: bytes) -> None:
 
 
 def _rename_over(spark: SparkSession, system: Any, source: Any, target: Any) -> None:
-    hadoop = session.jvm_of(spark).org.apache.hadoop.fs
+    hadoop = classic.jvm_of(spark).org.apache.hadoop.fs
     if system.rename(source, target):  # Some file systems replace a file, and others refuse to.
         return
-    context = hadoop.FileContext.getFileContext(target.toUri(), session.hadoop_conf(spark))
+    context = hadoop.FileContext.getFileContext(target.toUri(), classic.hadoop_conf(spark))
     rename = hadoop.Options.Rename
-    context.rename(source, target, session.java_array(spark, rename, [rename.OVERWRITE]))
+    context.rename(source, target, classic.java_array(spark, rename, [rename.OVERWRITE]))

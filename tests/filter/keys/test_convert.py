@@ -11,6 +11,7 @@ from support import REFERENCE, SECRET
 
 import lbf_spark as lbf
 from lbf_spark.filter.options import Options
+from lbf_spark.options import from_properties
 
 BIG = 2**53 + 1
 
@@ -90,7 +91,6 @@ def test_no_keys():
         (lambda: exact("abc"), "must be a collection"),
         (lambda: exact([(1, 2), (3,)]), "one length"),
         (lambda: exact(["x" * 65_537]), "limit is 65,536"),
-        (lambda: lbf.from_keys([1], frp=0.1), "did you mean 'fpr'"),
         (lambda: lbf.from_keys([1], fpr=0), "fpr must be"),
         (lambda: lbf.from_keys([1], fpr=0.1, max_bytes=99), "give one"),
         (lambda: lbf.from_keys([1], fpr=0.1, worst_case_fpr=0.01), "below fpr"),
@@ -131,7 +131,7 @@ def test_one_secret_opens_a_filter_by_any_route(tmp_path, monkeypatch):
 
 
 def test_an_argument_wins_over_a_property():
-    conf = {"max_bytes": "8m", "model": "none", "features": "a, b"}
+    conf = from_properties({"max_bytes": "8m", "model": "none", "features": "a, b"})
     assert Options.of({"model": "auto"}, conf) == Options(max_bytes=8 << 20, features=("a", "b"))
     assert Options.of({"fpr": 0.2, "features": None}, conf) == Options(fpr=0.2, model=None)
 
@@ -163,13 +163,13 @@ def test_columns_are_never_read_across_their_names():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
-def test_a_secret_in_another_encoding_is_named(tmp_path, encoding):
+def test_a_secret_in_another_encoding_is_another_secret(tmp_path, encoding):
     for name, codec in (("odd", encoding), ("plain", "ascii")):
         (tmp_path / name).write_bytes(("s" * 40 + "\r\n").encode(codec))
     for own, other in (("odd", "plain"), ("plain", "odd")):
         lbf.from_keys([1], secret=f"file:{tmp_path / own}").save(tmp_path / "f")
         assert lbf.load(tmp_path / "f", secret=f"file:{tmp_path / own}").contains([1]).all()
-        with pytest.raises(lbf.LbfError, match="byte-order mark"):
+        with pytest.raises(lbf.LbfError, match="Wrong secret"):
             lbf.load(tmp_path / "f", secret=f"file:{tmp_path / other}")
 
 
@@ -194,7 +194,6 @@ def test_every_form_of_a_table_gives_the_same_keys():
         ([1], {"max_bytes": -1}, "positive whole number"),
         ([1], {"featurize": len}, "pass model= with it"),
         ([1], {"growth": 0.5, "max_bytes": 9999}, "drop one"),
-        ([1], {"features": ["a"]}, "use lbf.build"),
     ],
 )
 def test_keys_or_options_that_cannot_be_used_name_the_cure(keys, options, cure):

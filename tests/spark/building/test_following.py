@@ -99,7 +99,7 @@ def test_an_unchanged_table_costs_no_job_and_a_changed_one_only_its_new_files(sp
 @pytest.mark.parametrize("seed", range(*map(int, os.getenv("LBF_TEST_STALE", "0:5").split(":"))))
 def test_no_random_history_of_a_table_loses_a_key(spark, orders, tmp_path, monkeypatch, seed):
     dice = random.Random(seed)
-    monkeypatch.setattr("lbf_spark.spark.sources.following.KEYS_AT_ONCE", dice.choice([150, 10**6]))
+    monkeypatch.setattr("lbf_spark.built.sources.following.KEYS_AT_ONCE", dice.choice([150, 10**6]))
     options = {"secret": REFERENCE, "growth": dice.choice([None, 2]), "fpr": 1e-6}
     where = dice.choice(["true", "true", "k % 2 = 0"])
 
@@ -149,6 +149,101 @@ def test_a_pattern_a_catalog_s_table_and_a_wider_type_are_followed(spark, orders
 
 
 @classic
+@pytest.mark.parametrize("is_computed", [False, True])
+@pytest.mark.parametrize("form", ["two patterns", "SQL"])
+def test_a_pattern_that_spark_forgets_is_followed(spark, orders, form, is_computed):
+    orders.write("day1/a", 1)
+    orders.write("month1/a", 2)
+    orders.write("month1/b", 3)
+    if form == "SQL":
+        side = spark.sql(f"SELECT * FROM parquet.`{orders.path}/day*` t")
+    else:
+        side = spark.read.parquet(f"{orders.path}/day*", f"{orders.path}/month*")
+    known = orders.stored(side.distinct() if is_computed else side)
+    assert orders.kept(known) == keys_of(side)
+    orders.write("day2/a", 4)
+    if is_computed:
+        with pytest.raises(lbf.LbfError, match="has changed"):
+            orders.kept(known)
+    else:
+        assert orders.kept(known) == keys_of(side) | blocks(4)
+
+
+@classic
+@pytest.mark.parametrize(
+    ("was", "now"),
+    [
+        ("int(id) k", ["id + 1099511627776 K", "int(id) + 50 k"]),
+        ("CAST(id AS decimal(2,0)) k", ["CAST(id + 500 AS decimal(9,0)) k"]),
+    ],
+)
+def test_new_orc_files_are_read_in_their_own_types(spark, orders, tmp_path, was, now):
+    path, numbers = str(tmp_path / "orc"), spark.range(0, 20, 1, 1)
+    numbers.selectExpr(was).write.orc(path)
+    known = orders.stored(spark.read.orc(path))
+    for column in now:
+        numbers.selectExpr(column).write.orc(path, mode="append")
+    probe = spark.read.schema("k long").orc(path)
+    assert known.apply(probe).count() == 20 + 20 * len(now)
+
+
+@classic
+def test_a_redefined_view_and_swapped_partitions_are_noticed(spark, orders):
+    orders.write("live/a", 1)
+    orders.write("next/a", 2)
+    spark.sql("CREATE TABLE swapped (k long, s string) USING parquet PARTITIONED BY (s)")
+    try:
+        for name in ("live", "next"):
+            place = f"LOCATION '{orders.path}/{name}'"
+            spark.sql(f"ALTER TABLE swapped ADD PARTITION (s='{name}') {place}")
+        spark.sql("CREATE VIEW live AS SELECT k FROM swapped WHERE s = 'live'")
+        of_view, computed = (
+            lbf.build(t, "k", fpr=1e-6)
+            for t in (spark.table("live"), spark.table("live").distinct())
+        )
+        for name, other in (("live", "next"), ("next", "live")):
+            place = f"LOCATION '{orders.path}/{other}'"
+            spark.sql(f"ALTER TABLE swapped PARTITION (s='{name}') SET {place}")
+        assert orders.kept(of_view) >= blocks(2)
+        with pytest.raises(lbf.LbfError, match="has changed"):
+            orders.kept(computed)
+        spark.sql("ALTER VIEW live AS SELECT k FROM swapped")
+        with pytest.raises(lbf.LbfError, match="has been redefined"):
+            orders.kept(of_view)
+    finally:
+        spark.sql("DROP VIEW IF EXISTS live")
+        spark.sql("DROP TABLE swapped")
+
+
+@classic
+def test_a_stream_s_folder_and_a_partition_of_a_new_type_are_followed(spark, orders, tmp_path):
+    def stream():
+        writer = spark.readStream.schema("k long").parquet(str(orders.path)).writeStream
+        writer = writer.option("checkpointLocation", str(tmp_path / "state"))
+        writer.trigger(availableNow=True).start(str(tmp_path / "sink")).awaitTermination()
+
+    stream()
+    known = orders.stored(spark.read.parquet(str(tmp_path / "sink")))
+    orders.write("b", 1)
+    stream()
+    assert orders.kept(known) == blocks(0, 1)
+    shutil.rmtree(orders.path)
+    orders.path.mkdir()
+    orders.write("p=1/a", 0)
+    known = orders.stored(orders.read().where("p = '1'"))
+    orders.write("p=late/a", 2)
+    assert orders.kept(known) >= blocks(0)
+
+
+@classic
+def test_no_filter_is_saved_among_its_table_s_files(spark, orders):
+    by_pattern = spark.read.parquet(f"{orders.path}/*.parquet")
+    for side in (orders.read(), orders.read().distinct(), by_pattern):
+        with pytest.raises(lbf.LbfError, match="inside the table"):
+            orders.stored(side).save(orders.path / "f.lbf")
+
+
+@classic
 def test_added_keys_and_features_still_count(spark, orders):
     grown = orders.stored(growth=1).add([1])
     probe = orders.items.withColumn("f", F.col("k") % 3).localCheckpoint()
@@ -164,8 +259,9 @@ def test_a_cache_that_is_older_than_its_files_loses_nothing(orders):
     cached.count()
     orders.write("a", 1)
     known = orders.stored(cached)
+    in_this_job = lbf.build(orders.read(), "k", fpr=1e-6)
     cached.unpersist()
-    assert orders.kept(known) == blocks(0, 1)
+    assert orders.kept(known) == orders.kept(in_this_job) == blocks(0, 1)
 
 
 @classic
@@ -207,7 +303,11 @@ def test_only_a_side_that_gives_the_same_keys_again_is_built(orders):
         with pytest.raises(lbf.LbfError, match=f"depends on {cause}.*localCheckpoint"):
             lbf.build(side, "k")
     assert lbf.build(numbered.where("n = 1").withColumn("u", F.rand()), "v").report.keys == 7
-    assert lbf.build(rows.dropDuplicates(["v"]), "v").report.keys == 7
+    assert lbf.build(rows.dropDuplicates(["v"]).union(rows), "v").report.keys == 7
+    clause = orders.spark.sql(
+        "WITH l AS (SELECT * FROM {n}) SELECT v FROM l WHERE n = 1", n=numbered
+    )
+    assert lbf.build(clause, "v").report.keys == 7
 
 
 @classic

@@ -7,11 +7,11 @@ from pyspark.sql import functions as F
 from support import MODE, job_count, saved
 
 import lbf_spark as lbf
-from lbf_spark.display.comparison import Compared, Comparison, Run, Runs
-from lbf_spark.spark import session
-from lbf_spark.spark.compare import running
-from lbf_spark.spark.compare.digest import Digest
-from lbf_spark.spark.compare.queries import statements
+from lbf_spark.comparing import running
+from lbf_spark.comparing.digest import Digest
+from lbf_spark.comparing.queries import statements
+from lbf_spark.results.comparison import Compared, Comparison, Run, Runs
+from lbf_spark.spark.runtimes.classic import java_array
 
 classic = pytest.mark.classic
 JOIN = "SELECT /*+ LBF(b) */ * FROM range(9000) a JOIN range(0, 9000, 90) b ON a.id = b.id"
@@ -267,7 +267,7 @@ def test_bytes_are_counted_after_spark_has_forgotten_the_skipped_stages(spark):
     kind = spark._jvm.java.lang.Class.forName("org.apache.spark.status.StageDataWrapper")
 
     def forget(number):
-        store.store().delete(kind, session.java_array(spark, spark._jvm.int, [number, 0]))
+        store.store().delete(kind, java_array(spark, spark._jvm.int, [number, 0]))
 
     first, last = sorted(tracker.getJobIdsForGroup(group))
     skipped = min(tracker.getJobInfo(last).stageIds)

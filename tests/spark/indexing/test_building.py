@@ -12,9 +12,9 @@ from support import REFERENCE, at_most, saved
 
 import lbf_spark as lbf
 from lbf_spark.indexes import manifest
-from lbf_spark.spark.indexing import builder
-from lbf_spark.spark.indexing.folder import IndexFolder
-from lbf_spark.spark.indexing.table import Table
+from lbf_spark.indexes.job import builder
+from lbf_spark.indexes.job.folder import IndexFolder
+from lbf_spark.indexes.job.table import IndexedTable
 
 pytestmark = [pytest.mark.classic, pytest.mark.usefixtures("patient")]
 
@@ -128,7 +128,7 @@ def test_a_file_that_is_absent_for_a_moment_is_not_taken_for_an_empty_one(
     spark, events, monkeypatch
 ):
     events.read().write.partitionBy("v").saveAsTable("listed_late", path=str(events.path / "_t"))
-    file, rows = next(events.path.glob("_t/*/part-*")), Table.rows
+    file, rows = next(events.path.glob("_t/*/part-*")), IndexedTable.rows
 
     def without_the_file(*arguments):
         file.unlink()
@@ -137,7 +137,7 @@ def test_a_file_that_is_absent_for_a_moment_is_not_taken_for_an_empty_one(
         )._jdf.queryExecution().analyzed().child().relation().location().refresh()
         return rows(*arguments)
 
-    monkeypatch.setattr(Table, "rows", without_the_file)
+    monkeypatch.setattr(IndexedTable, "rows", without_the_file)
     with pytest.raises(lbf.LbfError, match="run it again"):
         lbf.index(spark.table("listed_late"), "k", events.filters, secret=REFERENCE)
     spark.sql("DROP TABLE listed_late")
@@ -188,7 +188,6 @@ def test_bad_input_is_refused_by_name(spark, events, tmp_path):
         (spark.range(3), "id", {}, "Only Parquet"),
         (table, "kk", {}, "did you mean 'k'"),
         (table, "k", {"fpr": 2}, "fpr must be"),
-        (table, "k", {"growth": 1}, "no option 'growth'"),
         (table, "k", {"secret": None}, "needs a secret"),
         ("events", "k", {}, "must be a Spark DataFrame"),
     ]:

@@ -13,8 +13,8 @@ from support import REFERENCE, SECRET, cancelled, checked_query
 
 import lbf_spark as lbf
 from lbf_spark.indexes import manifest
+from lbf_spark.indexes.job import builder
 from lbf_spark.secret import Secret
-from lbf_spark.spark.indexing import builder
 
 pytestmark = [pytest.mark.classic, pytest.mark.usefixtures("patient")]
 

@@ -1,16 +1,25 @@
-"""Decisions, and what the filter does to Spark's plan."""
+"""Who filters a join, and what the filter does to Spark's plan."""
 
 import re
 
 import pytest
 from pyspark.sql import functions as F
-from support import MODE, REFERENCE, assert_filtered, at_most, checked_join, physical_plan
+from support import (
+    MODE,
+    REFERENCE,
+    assert_filtered,
+    at_most,
+    built_join,
+    checked_join,
+    physical_plan,
+    reason_of,
+)
 from work import records_read
 
 import lbf_spark as lbf
 from lbf_spark.spark import session
 
-ROWS = 20_000_000  # Never read in full: a plan only samples.
+ROWS = 20_000_000  # Never read
 WIDE = [f"concat('text', id + {i}) AS text{i}" for i in range(8)]
 
 
@@ -32,62 +41,24 @@ def stored(spark, tmp_path_factory):
     return spark.read.parquet(path)
 
 
-def test_it_filters_the_larger_side_when_few_rows_match(spark):
-    plan = lbf.plan_join(keys(spark, 0, 10**6, 20), wide(spark, "pmod(hash(id), 1000000)"), "k")
-    assert (plan.decision, plan.side, plan.engine) == ("filter", "right", "jvm")
-    assert plan.estimates["match_share"] == pytest.approx(0.05, abs=0.025)
-    assert plan.estimates["build_keys"] == 50_000
-    assert "filter the right side" in plan._repr_html_()
+def test_it_runs_nothing_and_the_plugin_chooses_the_side(spark):
+    sides = keys(spark, 0, 10**6, 20), wide(spark, "pmod(hash(id), 1000000)")
+    assert records_read(spark, lambda: lbf.join(*sides, "k")) == 0
+    (placed,) = lbf.explain(lbf.join(*sides, "k")).filters
+    assert "LbfProbe" in physical_plan(lbf.join(*sides, "k")).partition("LbfGather")[2]
+    assert placed.tested is None
 
 
-def test_it_steps_aside(spark, conf):
-    few = keys(spark, 0, 10**6, 20)
-    assert "too small" in lbf.plan_join(keys(spark, 1000), few, "k", prune="left").reason
-    assert (
-        "Most rows match"
-        in lbf.plan_join(wide(spark, "pmod(hash(id), 999)"), keys(spark, 990), "k").reason
-    )
-    assert "too narrow" in lbf.plan_join(keys(spark, ROWS), few, "k", engine="pandas").reason
-    conf({"spark.sql.autoBroadcastJoinThreshold": "10MB"})
-    plan = lbf.plan_join(wide(spark), few, "k")
-    assert "broadcast" in plan.reason
-    assert "lbf_probe" not in physical_plan(plan.run())
+def test_the_card_says_why_a_join_is_left_alone(spark):
+    joined = lbf.join(keys(spark, 1000), keys(spark, 0, 1000, 20), "k", prune="left")
+    assert "too few to repay" in lbf.explain(joined)._repr_html_()
+    assert "lbf_probe" not in physical_plan(joined)
 
 
-@pytest.mark.classic
-def test_it_leaves_a_side_that_is_not_shuffled_alone(spark):
-    grouped = wide(spark).repartition("k").groupBy("k").count()
-    assert "not shuffled" in lbf.plan_join(grouped, keys(spark, 0, 10**6, 20), "k").reason
-    keys(spark, 1000).write.bucketBy(2, "k").saveAsTable("bucketed")
-    assert (
-        "bucketed"
-        in lbf.plan_join(spark.table("bucketed"), keys(spark, 9), "k", prune="left").reason
-    )
-
-
-@pytest.mark.parametrize(
-    ("span", "decision"),
-    [
-        ((0, ROWS // 50), "filter"),
-        ((ROWS // 20, ROWS), "plain"),
-        ((2 * ROWS, 2 * ROWS + 13_000_000), "filter"),
-    ],
-    ids=["only the start matches", "all but the start matches", "as many keys, none shared"],
-)
-def test_a_sorted_probe_does_not_fool_it(spark, span, decision):
-    plan = lbf.plan_join(wide(spark, partitions=1), keys(spark, *span), "k", prune="left")
-    assert plan.decision == decision, plan
-
-
-def test_a_filtered_table_can_be_the_smaller_side(spark):
-    one_day = spark.range(2 * ROWS).selectExpr("id % 100000 AS k", *WIDE).where("id < 5000")
-    assert lbf.plan_join(one_day, wide(spark), "k").side == "right"
-
-
-def test_planning_does_not_scan_the_probe(spark):
-    assert (
-        records_read(spark, lambda: lbf.plan_join(wide(spark), keys(spark, 99), "k")) < ROWS / 100
-    )
+def test_a_built_filter_is_applied_as_told_even_where_it_cannot_pay(spark, engine):
+    joined = checked_join(keys(spark, 50), keys(spark, 900), "k", engine=engine)
+    (placed,) = lbf.explain(joined).filters
+    assert (placed.probe, placed.kind) == ("left", f"built, {engine} engine")
 
 
 @pytest.mark.classic
@@ -99,9 +70,7 @@ def test_a_join_with_a_rate_skips_row_groups(spark, stored):
 
 def test_the_plan_stays_clean(spark, stored, engine, conf):
     conf({"spark.sql.maxMetadataStringLength": 1000})
-    joined = lbf.plan_join(
-        stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", force=True, engine=engine
-    ).run()
+    joined = built_join(stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", engine=engine)
     text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
     assert text.count("lbf_probe(") == 1 + (MODE == "connect")  # There it checks the build side.
     assert text.index("lbf_probe(") < text.index("FileScan") < text.rindex("Exchange hash")
@@ -148,7 +117,7 @@ def test_text_keys_are_never_sql(spark):
 def test_whatever_the_plugin_can_do_goes_to_the_plugin(spark, options, by_plugin):
     joined = lbf.join(keys(spark, 900), keys(spark, 0, 900, 9), "k", force=True, **options)
     assert (len(joined.collect()), "lbf_probe" in physical_plan(joined)) == (100, True)
-    assert bool(lbf.explain(joined).filters) == by_plugin
+    assert lbf.explain(joined).filters[0].kind.startswith("built") != by_plugin
 
 
 def test_the_plugin_meets_the_rate_that_join_is_given(spark):
@@ -162,11 +131,10 @@ def test_the_plugin_meets_the_rate_that_join_is_given(spark):
 
 
 def test_it_learns_spark_s_parallelism(spark):
-    assert session.cores(spark) == 2
+    assert session.of(spark).cores() == 2
 
 
 def test_it_steps_aside_from_a_stream_of_keys(spark):
     stream = spark.readStream.format("rate").load().selectExpr("value AS k")
-    plan = lbf.plan_join(wide(spark), stream, "k", prune="left", model="auto")
-    assert "keys never end" in plan.reason
+    assert "keys never end" in reason_of(built_join(wide(spark), stream, "k", prune="left"))
     assert lbf.explain(stream).filters == []

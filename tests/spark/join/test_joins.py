@@ -4,7 +4,19 @@ import uuid
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from support import MODE, REFERENCE, ROOT, assert_filtered, checked_join, physical_plan, rows, saved
+from support import (
+    MODE,
+    REFERENCE,
+    ROOT,
+    assert_filtered,
+    built_join,
+    checked_join,
+    physical_plan,
+    reason_of,
+    report_of,
+    rows,
+    saved,
+)
 
 import lbf_spark as lbf
 
@@ -31,12 +43,10 @@ def test_joins_that_have_broken_other_filters(spark, conf, case):
     if isinstance(on, dict):
         on = left[on["null_safe"]].eqNullSafe(right[on["null_safe"]])
     join = left, right, on, case["how"]
-    plans = [lbf.plan_join(*join, force=True, engine=engine) for engine in ("jvm", "pandas")]
-    for joined in (*(plan.run() for plan in plans), lbf.join(*join, force=True)):
+    built = [built_join(*join, engine=engine) for engine in ("jvm", "pandas")]
+    for joined in (*built, lbf.join(*join, force=True)):
         assert len(joined.collect()) == case["rows"]
-    assert {plan.decision for plan in plans} == {
-        "plain" if "collation" in case["name"] else "filter"
-    }
+    assert {not lbf.explain(each).filters for each in built} == {"collation" in case["name"]}
 
 
 @pytest.mark.parametrize(
@@ -58,7 +68,7 @@ def test_only_a_side_whose_unmatched_rows_vanish_is_pruned(big, small, how, prun
     if side in prunable:
         assert_filtered(plan, 1000)
     else:
-        assert "keeps the" in plan.reason
+        assert "keeps the" in reason_of(plan)
 
 
 def test_a_condition_with_more_than_equalities(big, small, engine):
@@ -71,7 +81,7 @@ def test_a_condition_with_more_than_equalities(big, small, engine):
 def test_expressions_lists_and_no_equality(big, small):
     assert_filtered(checked_join(big, small, [big.k + 1 == small.k * 2, big.v > 3]), 1000)
     for on in ((big.k == small.k) | (big.v == small.w), big.k == big.v, None):
-        assert "no equality" in checked_join(big.limit(30), small, on).reason
+        assert "no equality" in reason_of(checked_join(big, small, on))
 
 
 @classic
@@ -107,10 +117,8 @@ def test_odd_column_names(big, small):
 
 
 def test_empty_sides(big, small, engine):
-    assert (
-        checked_join(big, small.where("false"), "k", prune="left", engine=engine).report.keys == 0
-    )
-    assert checked_join(big.where("false"), small, "k", "right", engine=engine).run().count() == 47
+    assert report_of(checked_join(big, small.where("false"), "k", engine=engine)).keys == 0
+    assert checked_join(big.where("false"), small, "k", "right", engine=engine).count() == 47
 
 
 def test_a_build_side_that_changes_between_reads_is_not_filtered_on(spark, engine):
@@ -197,10 +205,8 @@ def test_only_a_provably_repeatable_side_is_filtered_on(spark, tmp_path):
 def test_a_streaming_probe(spark, tmp_path, engine):
     spark.range(1000).write.parquet(str(tmp_path / "in"))
     stream = spark.readStream.schema("id long").parquet(str(tmp_path / "in"))
-    plan = lbf.plan_join(
-        spark.range(0, 2000, 50), stream, "id", force=engine == "pandas", engine=engine
-    )
-    query = plan.run().writeStream.format("memory").queryName(f"seen_{engine}").start()
+    plan = built_join(spark.range(0, 2000, 50), stream, "id", engine=engine)
+    query = plan.writeStream.format("memory").queryName(f"seen_{engine}").start()
     try:
         query.processAllAvailable()
         spark.range(1000, 2000).write.parquet(str(tmp_path / "in"), mode="append")
@@ -209,7 +215,7 @@ def test_a_streaming_probe(spark, tmp_path, engine):
         query.stop()
     assert rows(spark.table(f"seen_{engine}")) == rows(spark.range(0, 2000, 50))
     assert_filtered(plan, 2000)
-    assert "depends on" in lbf.plan_join(stream, spark.range(5).limit(3), "id").reason
+    assert "depends on" in reason_of(built_join(stream, spark.range(5).limit(3), "id"))
 
 
 @pytest.mark.parametrize("is_large", [False, True])
@@ -219,10 +225,10 @@ def test_a_stored_filter_is_used_only_while_it_covers_the_keys(spark, request, i
         request.getfixturevalue("distributed")
     probe = spark.range(1000)
     fresh = checked_join(probe, spark.range(0, 500, 10), "id", filter=stored, prune="left")
-    assert (fresh.report.keys, caplog.text) == (100, "")
+    assert (report_of(fresh).keys, caplog.text) == (100, "")
     stale = checked_join(probe, spark.range(0, 500, 5), "id", filter=stored, prune="left")
     assert_filtered(stale, 1000)
-    assert "stale" in stale.reason
+    assert "stale" in reason_of(stale)
 
 
 def test_a_stored_filter_of_another_type_is_rebuilt(spark):
@@ -230,7 +236,7 @@ def test_a_stored_filter_of_another_type_is_rebuilt(spark):
     plan = checked_join(
         probe, spark.range(5), "id", filter=lbf.from_keys(list("01234")), prune="left"
     )
-    assert "rebuilt" in plan.reason
+    assert "rebuilt" in reason_of(plan)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from functools import reduce
 import pytest
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from support import assert_filtered, checked_join, rows, steady
+from support import assert_filtered, built_join, checked_join, reason_of, rows, steady
 
 import lbf_spark as lbf
 
@@ -127,10 +127,10 @@ def compare(tables, pairs, engines_of):
     forced = {"force": True, "prune": "left"}
     for engines in zip(*map(engines_of, pairs), strict=True):
         plans = [
-            lbf.plan_join(*sides[pair], "k", engine=engine, **forced)
+            built_join(*sides[pair], "k", engine=engine)
             for pair, engine in zip(pairs, engines, strict=True)
         ]
-        assert rows(all_rows(plan.run() for plan in plans)) == expected, engines
+        assert rows(all_rows(plans)) == expected, engines
         for plan in plans:
             assert_filtered(plan, ROWS)
     by_plugin = all_rows(lbf.join(*each, "k", **forced) for each in sides.values())
@@ -171,7 +171,7 @@ def test_char_columns_are_padded_as_spark_pads_them(spark):
     narrow, wide = spark.table("chars5"), steady(spark.table("chars8"))
     plan = checked_join(narrow, wide, narrow.k == wide.k, prune="left")
     assert_filtered(plan, 200)
-    assert plan.run().count() == 10
+    assert plan.count() == 10
     by_plugin = lbf.join(narrow, wide, narrow.k == wide.k, force=True)
     assert (by_plugin.count(), bool(lbf.explain(by_plugin).filters)) == (10, True)
     with pytest.raises(lbf.LbfError, match=r"holds char\(8\)"):
@@ -187,7 +187,7 @@ def test_an_exotic_key_falls_back_with_the_reason(spark, key, caplog):
     except AnalysisException:
         pytest.skip("This Spark has no collations.")
     build = spark.range(5).selectExpr("id", f"{key} AS k")
-    assert checked_join(probe, build, "k").decision == "plain"
+    assert "are not supported" in reason_of(checked_join(probe, build, "k"))
     assert "are not supported" in caplog.text
     assert_filtered(checked_join(probe, build, ["k", "id"]), 50)
     with pytest.raises(lbf.LbfError, match="not supported"):
@@ -199,7 +199,7 @@ def test_a_value_that_the_plain_join_never_casts_is_no_error(spark, conf):
     probe = spark.range(50)
     build = spark.range(9).selectExpr("id < 5 AS is_number", "if(id < 5, string(id), 'n/a') AS k")
     plan = checked_join(probe, build, build.is_number & (probe.id == build.k), prune="left")
-    assert plan.run().count() == 5
+    assert plan.count() == 5
 
 
 @pytest.mark.parametrize(
@@ -223,7 +223,7 @@ def test_a_float_made_from_an_integer_keeps_its_rounding(spark, conf, engine):
     floats = spark.range(16777210, 16777250).selectExpr("id", "float(int(id)) AS k")
     doubles = spark.range(16777216, 16777217).selectExpr("double(id) AS k")
     assert_filtered(checked_join(floats, doubles, "k", prune="left", engine=engine), 40)
-    assert checked_join(floats, doubles, floats.k + 0.0 == doubles.k).decision == "plain"
+    assert not lbf.explain(checked_join(floats, doubles, floats.k + 0.0 == doubles.k)).filters
     assert lbf.from_keys([16777216.0], fpr=1e-8).apply(floats, "k", engine=engine).count() == 2
 
 

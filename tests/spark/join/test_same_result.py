@@ -96,9 +96,6 @@ def test_input_file_name(spark, join, tmp_path):
 
 def test_large_arrow_types(spark, conf, distributed, engine):
     conf({"spark.sql.execution.arrow.useLargeVarTypes": "true", "spark.lbf.engine": engine})
-    probe, build = (
-        spark.range(0, 50_000_000, n).selectExpr("cast(id AS string) k", "id") for n in (1, 5000)
-    )
-    assert lbf.plan_join(probe, build, "k", engine="jvm").estimates["build_keys"] > 5000
+    build = spark.range(0, 50_000_000, 5000).selectExpr("cast(id AS string) k", "id")
     assert lbf.build(build, "k").apply(build).count() == 10_000
     assert lbf.build(spark.range(9000), "id").report.exact_keys == 9000

@@ -33,7 +33,7 @@ def test_the_plans_are_the_approved_ones(spark, tmp_path, suite):
     for number, text in query_texts(suite).items():
         lines.append(f"query {number}")
         lines += [
-            f"  {each.source} ({each.source_keys}) -> {each.target} ({each.target_keys})"
+            f"  {each.build} ({each.build_keys}) -> {each.probe} ({each.probe_keys})"
             for each in lbf.explain(session.sql(text)).filters
         ]
     approved = PLANS / f"{suite}.txt"

@@ -13,7 +13,7 @@ import pytest
 from support import QUICK_JVM, physical_plan, succeed
 
 import lbf_spark as lbf
-from lbf_spark.spark.plugin import compiling, loading
+from lbf_spark.plugin import compiling, loading
 
 JAR = [sys.executable, "-c", "from lbf_spark.cli import main; main(['jar'])"]
 
@@ -108,13 +108,14 @@ def test_python_steers_the_extension_and_compiles_nothing(tmp_path):
 
 
 @pytest.mark.classic
-def test_where_the_plugin_does_not_compile_a_join_is_filtered_without_it(spark, monkeypatch):
+def test_where_the_plugin_does_not_compile_a_join_is_the_plain_one(spark, monkeypatch):
     failing = Mock(side_effect=lbf.LbfError("It does not compile."))
     monkeypatch.setattr(loading, "_loaded", {})
     monkeypatch.setattr(loading, "plugin_jar", failing)
     for _ in range(2):
         joined = lbf.join(spark.range(900), spark.range(0, 900, 9), "id", force=True)
-        assert (joined.count(), "lbf_probe" in physical_plan(joined)) == (100, True)
+        assert (joined.count(), "lbf_probe" in physical_plan(joined)) == (100, False)
+        assert "It does not compile" in str(lbf.explain(joined))
     assert failing.call_count == 1
     failing.side_effect = PermissionError("Forbidden")
     with pytest.raises(lbf.LbfError, match="refused the plugin's jar"):

@@ -19,8 +19,8 @@ from support import (
 )
 
 import lbf_spark as lbf
-from lbf_spark.filter.options import CONF_NAMES
-from lbf_spark.spark import session
+from lbf_spark.options import PROPERTIES
+from lbf_spark.spark.runtimes.classic import scala_sequence
 
 classic = pytest.mark.classic
 CHAIN = """SELECT count(*), sum(i.amount) FROM items i JOIN sales s ON i.sale = s.id
@@ -42,7 +42,7 @@ def tables(spark, tmp_path_factory):
 
 
 def by_route(explanation):
-    return {(each.source, each.target): each for each in explanation.filters}
+    return {(each.build, each.probe): each for each in explanation.filters}
 
 
 def test_a_predicate_reaches_three_joins_away(spark):
@@ -310,7 +310,7 @@ def test_a_misspelt_setting_is_named_with_the_nearest(spark, conf, enable):
     enable()
     values = {"enabled": "true", "force": "false", "skip": "true", "memory_limit": "1m"}
     values |= dict.fromkeys(["fpr", "worst_case_fpr"], "0.01")
-    conf({f"spark.lbf.{name}": values.get(name, "") for name in [*CONF_NAMES, "forse"]})
+    conf({f"spark.lbf.{name}": values.get(name, "") for name in [*PROPERTIES, "forse"]})
     (warning,) = lbf.explain(spark.sql(CHAIN)).warnings
     assert re.search("spark.lbf.forse .* did you mean spark.lbf.force", warning)
 
@@ -321,7 +321,7 @@ def test_other_rules_stay_and_many_queries_run_at_once(spark, enable):
     before = methods.extraOptimizations()
     other = getattr(spark._jvm.org.apache.spark.sql.catalyst.optimizer, "CombineFilters$")
     setter = getattr(methods, "extraOptimizations_$eq")
-    setter(session.scala_sequence(spark, [getattr(other, "MODULE$")]))
+    setter(scala_sequence(spark, [getattr(other, "MODULE$")]))
     try:
         enable(force=True)
         enable(force=True)
@@ -360,6 +360,6 @@ def test_bad_options_name_the_cure(spark, monkeypatch):
             lbf.enable(spark, **options)
     assert spark.conf.get("spark.lbf.enabled", "false") == "false"
     if MODE == "connect":
-        monkeypatch.setattr("lbf_spark.spark.plugin.loading.has_extension", lambda _: False)
+        monkeypatch.setattr("lbf_spark.plugin.loading.has_extension", lambda _: False)
         with pytest.raises(lbf.LbfError, match="lbf-spark jar"):
             lbf.enable(spark)

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from support import checked_query, saved, succeed
 
 import lbf_spark as lbf
-from lbf_spark.spark.plugin import loading
+from lbf_spark.plugin import loading
 
 pytestmark = pytest.mark.classic
 ADAPTIVE = "spark.sql.adaptive.enabled"
@@ -101,7 +101,7 @@ def test_a_build_side_that_a_limit_cuts_short_makes_no_filter(spark, conf, has_g
     some = "SELECT count(*) FROM (SELECT id FROM grown JOIN range(1000) ON k = id LIMIT 5)"
     probe = f"SELECT 99999 - id AS b FROM range(3000) WHERE id % 2 + 5 IN ({some})"
     used = checked_query(spark, f"SELECT /*+ LBF(grown) */ b FROM ({probe}) JOIN grown ON k = b")
-    assert {each.code for each in used.filters if each.source_keys == "k"} <= {
+    assert {each.code for each in used.filters if each.build_keys == "k"} <= {
         "BuildSideReadInPart",
         "BuildSideNotRead",
     }

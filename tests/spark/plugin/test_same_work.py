@@ -97,7 +97,8 @@ def test_a_shuffle_stays_if_its_side_is_sorted_or_its_join_is_removed(
     conf({MEASURED_BROADCAST: "4k"})
     nobody = "WITH nobody AS (SELECT id k FROM range(0, 9, 1, 1) WHERE id * 2 = 3)"
     slowly = "reflect('java.lang.Thread', 'sleep', if(k = 7, 300L, 0L)) = 'null'"
-    few = f"(SELECT /*+ {'BROADCAST' * ('nobody' in probe) or 'COALESCE(1)'} */ k FROM buyers WHERE c = 7 AND {slowly})"
+    hint = "BROADCAST" if "nobody" in probe else "COALESCE(1)"
+    few = f"(SELECT /*+ {hint} */ k FROM buyers WHERE c = 7 AND {slowly})"
     text = f"{nobody} SELECT v, k FROM {probe} JOIN {few} USING (k)"
     sparks, ours, _ = both_runs(spark, meter, text, ending)
     assert ours.beyond(sparks, 4096) == []
@@ -114,7 +115,8 @@ def test_no_filter_shrinks_the_shuffle_that_would_take_back_a_broadcast_above_it
     spark, conf, meter
 ):
     conf({BROADCAST: "30k"})
-    few = "SELECT /*+ MERGE(b) */ k FROM buyers SEMI JOIN (SELECT k FROM sold WHERE v % 99 = 0) b USING (k)"
+    some = "(SELECT k FROM sold WHERE v % 99 = 0) b"
+    few = f"SELECT /*+ MERGE(b) */ k FROM buyers SEMI JOIN {some} USING (k)"
     text = f"SELECT v FROM sold JOIN (SELECT k, explode(sequence(1, 99)) FROM ({few})) USING (k)"
     assert "may grow after a shuffle" in str(checked_query(spark, text))
 

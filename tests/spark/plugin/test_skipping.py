@@ -214,8 +214,8 @@ def test_each_page_is_held_against_every_key(spark, tmp_path, kind, hint):
     (used,) = checked_query(spark, lambda: table.join(build.hint(hint), table.columns)).filters
     assert (used.tested <= 5000, used.kept >= 50) == (True, True)
     assert used.bytes_skipped > 0.6 * used.bytes_before_skipping
-    assert "skipped" in used.describe()
-    assert "sort or cluster" not in used.describe()
+    assert "skipped" in used.description
+    assert "sort or cluster" not in used.description
 
 
 @pytest.mark.parametrize("kind", ["long", "text"])
@@ -247,7 +247,7 @@ def test_a_few_keys_are_looked_up_in_dictionaries_and_bloom_filters(spark, tmp_p
 def test_explain_names_the_column_to_sort_by(spark, tmp_path):
     table = saved(spark.range(9000).selectExpr("pmod(hash(id), 1000L) AS k"), tmp_path / "t")
     used = only_filter(spark, table, spark.range(100, 200).toDF("k"))
-    assert used.describe().endswith("To skip more of t, sort or cluster it by k.")
+    assert used.description.endswith("To skip more of t, sort or cluster it by k.")
 
 
 @pytest.mark.parametrize("is_adaptive", [True, False])
@@ -271,9 +271,7 @@ def test_two_dimensions_narrow_a_wide_table_with_no_job_of_their_own(
     enable(force=True)
     joined, *filtered = run()
     assert tuple(filtered) == plain[1:]
-    assert {each.files_skipped for each in lbf.explain(joined).filters if each.target == "t"} == {
-        15
-    }
+    assert {each.files_skipped for each in lbf.explain(joined).filters if each.probe == "t"} == {15}
     assert last_metrics(spark)["files skipped"] == "15"
 
 

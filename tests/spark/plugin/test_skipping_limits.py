@@ -12,7 +12,7 @@ from jvm_log import skipping_warnings
 from pyspark.sql import functions as F
 from support import MODE, checked_query, last_metrics, saved, succeed
 
-from lbf_spark.spark.plugin.compiling import installed_spark
+from lbf_spark.plugin.compiling import installed_spark
 
 pytestmark = pytest.mark.classic
 
@@ -117,7 +117,7 @@ def test_a_database_gets_its_own_spelling_of_a_key_and_its_switch_is_heeded(spar
 def test_a_switch_or_an_untested_mode_turns_skipping_off(spark, conf, tables, name, setting, value):
     conf({setting: value})
     used = joined(spark, tables(name), [5])
-    assert (used.tested, used.kept, setting in used.describe()) == (400, 1, True)
+    assert (used.tested, used.kept, setting in used.description) == (400, 1, True)
 
 
 def test_a_switch_counts_wherever_it_is_set(spark, conf, enable, tables):
@@ -153,7 +153,7 @@ def test_with_pushdown_off_a_wrong_maximum_loses_no_row(spark, conf, tmp_path):
 def test_a_newer_spark_skips_nothing(spark, conf, tables, version):
     conf({"spark.lbf.threshold.assumed_spark": version})
     used = joined(spark, tables("parquet"), [5])
-    assert (used.tested, f"this is Spark {version}" in used.describe()) == (400, True)
+    assert (used.tested, f"this is Spark {version}" in used.description) == (400, True)
 
 
 def test_explain_says_why_a_broadcast_join_is_left_alone(spark, tables):

@@ -180,7 +180,7 @@ def test_an_aggregate_that_filters_two_tables_is_computed_once(spark, enable, tm
     heavy = "SELECT k FROM big_items GROUP BY k HAVING sum(big_items_id) > 49900"
     query = spark.sql(f"SELECT * FROM big_sales JOIN big_items USING (k) WHERE k IN ({heavy})")
     assert len(re.findall(r"HashAggregate.*=\[sum\(", final_plan(query))) == 1
-    assert {each.target for each in lbf.explain(query).filters} == {"big_items", "big_sales"}
+    assert {each.probe for each in lbf.explain(query).filters} == {"big_items", "big_sales"}
 
 
 @classic

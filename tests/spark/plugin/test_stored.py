@@ -61,7 +61,8 @@ def test_every_query_shares_one_shipped_copy(spark, shop, enable):
     enable(filters=shop.folder, secret=REFERENCE, force=True)
     joins = (shop.probe.select("url").join(shop.keys(), "url", "right") for _ in range(2))
     plans = [each._jdf.queryExecution().optimizedPlan().child().left() for each in joins]
-    first, second = (plan.coordinator().origin().ship().apply(spark._jsc.sc()) for plan in plans)
+    origins = [plan.supplier().origin() for plan in plans]
+    first, second = (origin.ship().apply(spark._jsc.sc()) for origin in origins)
     assert first.kind() == "stored"
     assert first.equals(second)
 
@@ -310,7 +311,7 @@ def test_a_filter_of_format_2_still_serves_and_follows_its_table(spark, shop):
 def test_the_plugin_refuses_a_short_secret_from_a_property(spark, shop, conf, enable):
     shop.store()
     enable(force=True)
-    launch_properties = spark._jsc.sc().env().conf()
+    launch_properties = spark._jsc.sc().conf()
     launch_properties.set("spark.short.secret", "s" * 31)
     conf({"spark.lbf.filters": str(shop.folder), "spark.lbf.secret": "conf:spark.short.secret"})
     (used,) = lbf.explain(shop.probe.join(shop.keys(), "url", "right")).filters

@@ -11,7 +11,6 @@ from pyspark.sql import functions as F
 from support import cancelled, checked_query, job_count, lose_shuffles, physical_plan, rows, saved
 
 import lbf_spark as lbf
-from lbf_spark.spark import session
 
 pytestmark = pytest.mark.classic
 ADAPTIVE = "spark.sql.adaptive.enabled"
@@ -275,7 +274,7 @@ def test_statistics_and_the_choice_of_a_broadcast_are_spark_s(spark, conf, enabl
     def choices():
         small = "SELECT a FROM cbo_x JOIN cbo_y USING (b) WHERE c = 1"
         frame = spark.sql(f"SELECT id FROM cbo_big JOIN ({small}) USING (a)")
-        statistics = re.search(r"Statistics\(.*", session.explain(frame, "cost"))[0]
+        statistics = frame._jdf.queryExecution().optimizedPlan().stats().toString()
         return (
             statistics,
             re.findall(r"\w+Join|Build\w+", physical_plan(frame)),

@@ -26,6 +26,8 @@ from support import (
 from vectors import CMAC_KEY, CMAC_VECTORS, HKDF_VECTOR
 
 import lbf_spark as lbf
+from lbf_spark.built.building.filling import fill
+from lbf_spark.built.probe import engines
 from lbf_spark.filter.building import Recipe
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.routing import Routing
@@ -33,8 +35,7 @@ from lbf_spark.filter.options import Options
 from lbf_spark.filter.structure import Structure
 from lbf_spark.secret import resolve
 from lbf_spark.spark import session
-from lbf_spark.spark.building.filling import fill
-from lbf_spark.spark.probe import engines
+from lbf_spark.spark.runtimes import classic
 from lbf_spark.spark.shipping import java as jars
 
 
@@ -140,7 +141,7 @@ def java_prober(spark, data):
     engines.choose(spark, "jvm")
     prober = jars._loaders[spark].loadClass("lbfspark.file.Prober")
     (open_file,) = (c for c in prober.getConstructors() if "String" in c.toString())
-    arguments = session.java_array(spark, spark._jvm.java.lang.Object, [data, REFERENCE])
+    arguments = classic.java_array(spark, spark._jvm.java.lang.Object, [data, REFERENCE])
     return open_file.newInstance(arguments)
 
 
@@ -189,13 +190,13 @@ def test_the_java_reader_survives_damage_under_a_valid_mac(spark, name):
 def test_the_java_primitives_give_the_published_vectors(spark):
     engines.choose(spark, "jvm")
     loader, java = jars._loaders[spark], spark._jvm.java
-    arguments = session.java_array(spark, java.lang.Object, [CMAC_KEY])
+    arguments = classic.java_array(spark, java.lang.Object, [CMAC_KEY])
     cmac = loader.loadClass("lbfspark.crypto.Cmac").getConstructors()[0].newInstance(arguments)
     for message, tag in CMAC_VECTORS.items():
         cmac.ofBytes(message, len(message))
         halves = [cmac.getClass().getField(half).get(cmac) for half in ("low", "high")]
         assert np.array(halves, "<i8").tobytes().hex() == tag
-    arguments = session.java_array(spark, java.lang.Object, [cmac])
+    arguments = classic.java_array(spark, java.lang.Object, [cmac])
     batch = (
         loader.loadClass("lbfspark.crypto.CmacBatch").getConstructors()[0].newInstance(arguments)
     )
@@ -209,7 +210,7 @@ def test_the_java_primitives_give_the_published_vectors(spark):
     hkdf = next(
         m for m in loader.loadClass("lbfspark.crypto.Keyring").getMethods() if m.getName() == "hkdf"
     )
-    arguments = session.java_array(spark, java.lang.Object, [*HKDF_VECTOR[:3], 32])
+    arguments = classic.java_array(spark, java.lang.Object, [*HKDF_VECTOR[:3], 32])
     assert bytes(hkdf.invoke(None, arguments)) == HKDF_VECTOR[3]
 
 
@@ -229,9 +230,8 @@ def test_without_the_jar_auto_uses_pandas_and_jvm_says_what_is_missing(spark, mo
         built.apply(spark.range(3), "id", engine="jvm")
 
 
-@pytest.mark.parametrize(("engine", "backup"), [("jvm", "cuckoo"), ("pandas", "fuse")])
-def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
-    conf({"spark.lbf.engine": engine})
+@pytest.mark.parametrize("backup", ["cuckoo", "fuse"])
+def test_a_build_on_the_executors(spark, distributed, backup):
     probe = spark.range(400_000).selectExpr("id AS k")
     keys = spark.range(0, 60_000, 3).selectExpr("explode(array(id, id)) AS k")
     built = lbf.build(keys, "k", probe=probe.where("k % 7 = 0"), backup=backup, secret=REFERENCE)
@@ -253,13 +253,10 @@ def test_a_build_on_the_executors(spark, conf, distributed, engine, backup):
         (9000, 9000, 0.5),
         (9000, 9000, 0.7),
         (9000, 7, 2e-9),
-        (5_000_000, 3900, 0.003),  # Enough repeats to be weeded on the way in
+        (300_000, 3900, 0.003),
     ],
 )
-def test_shards_built_in_java_match_those_built_in_python(
-    spark, distributed, monkeypatch, rows, distinct, fpr
-):
-    monkeypatch.delattr("lbf_spark.spark.building.filling._python_shards")
+def test_shards_built_on_executors_match_those_built_here(spark, distributed, rows, distinct, fpr):
     frame = spark.range(rows).selectExpr(f"id % {distinct} AS c0")
     recipe = Recipe.of(Routing((Field("k", "bigint"),)), Options(fpr=fpr, backup="fuse"), distinct)
     built = fill(frame, recipe, distinct, resolve(None))
@@ -278,15 +275,13 @@ def test_a_build_on_the_executors_keeps_a_budget_with_text_keys(spark, distribut
     assert built.apply(keys).count() == 20_000
 
 
-def test_the_udf_runs_on_one_side_of_a_join(spark, tmp_path):
+def test_the_udf_serves_wherever_a_column_does(spark, tmp_path):
     rows = spark.range(100).selectExpr("nullif(id, 7) AS `the key`", "id % 2 AS day")
     rows.write.partitionBy("day").parquet(str(tmp_path / "t"))
     table, other = spark.read.parquet(str(tmp_path / "t")), spark.range(5).toDF("the key")
     passes = lbf.from_keys([1, 2, 3], fpr=1e-8).udf()("the key")
     joined = table.where(passes).where("day = 1").join(other, "the key")
-    plan = physical_plan(joined)
-    assert plan.count("EvalPython") == (2 if MODE == "connect" else 1)
-    assert "PartitionFilters: []" not in plan
+    assert "PartitionFilters: []" not in physical_plan(joined)
     assert sorted(row[0] for row in joined.collect()) == [1, 3]
     assert table.select("day").where(~passes).count() == 97
     assert table.agg(F.count_if(passes)).first()[0] == 3
@@ -339,8 +334,9 @@ def test_options_come_from_the_spark_conf(spark, conf):
     conf({"spark.lbf.fpr": "0.001", "spark.lbf.backup": "bloom", "spark.lbf.force": "true"})
     report = lbf.build(spark.range(5000), "id", backup="fuse").report
     assert (report.by_region[0].backup, round(report.expected_fpr, 4)) == ("fuse", 0.001)
-    assert lbf.plan_join(spark.range(9), spark.range(3), "id").decision == "filter"
-    assert lbf.plan_join(spark.range(9), spark.range(3), "id", force=False).decision == "plain"
+    conf({"spark.lbf.backup": "auto"})
+    assert lbf.explain(lbf.join(spark.range(9), spark.range(3), "id")).filters
+    assert not lbf.explain(lbf.join(spark.range(9), spark.range(3), "id", force=False)).filters
     conf({"spark.lbf.max_byte": "1"})
     with pytest.raises(lbf.LbfError, match=r"did you mean 'spark\.lbf\.max_bytes'"):
         lbf.build(spark.range(5), "id")

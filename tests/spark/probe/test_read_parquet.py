@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from support import REFERENCE, physical_plan, rows, saved
 
 import lbf_spark as lbf
-from lbf_spark.spark.parquet import listing, reading
+from lbf_spark.built.parquet import listing, reading
 
 classic = pytest.mark.classic
 COLUMNS = [
@@ -217,20 +217,6 @@ def test_text_that_is_not_utf8_and_a_setting_in_capitals(spark, conf, tmp_path):
     with lbf.build(texts, "k", secret=REFERENCE) as built:
         read = built.read_parquet(tmp_path / "t").selectExpr("hex(k)", "v", "V")
         assert list(map(tuple, read.collect())) == [("61FF", 1, 2)]
-
-
-@classic
-@pytest.mark.parametrize(("day", "is_read"), [("2000-03-01", True), ("1000-03-01", False)])
-def test_the_join_job_uses_it_where_it_can(spark, conf, run, tmp_path, day, is_read):
-    conf({"spark.sql.parquet.datetimeRebaseModeInWrite": "LEGACY"})
-    probe = saved(spark.range(500).selectExpr("id k", f"DATE'{day}' AS day"), tmp_path / "probe")
-    build = saved(spark.range(0, 500, 50), tmp_path / "build")
-    flags = "--on id --probe-on k --engine pandas --force --output @out"
-    code, output = run(f"join --build @build --probe @probe {flags}")
-    assert (code, "workers read the probe's files" in output) == (0, is_read)
-    assert shown(spark.read.parquet(str(tmp_path / "out"))) == shown(
-        probe.join(build, F.expr("k = id"))
-    )
 
 
 def test_without_a_connector_only_plain_partitions_are_listed(spark, tmp_path):

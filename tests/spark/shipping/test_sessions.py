@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 from support import REFERENCE, SECRET, killing
 
 import lbf_spark as lbf
+from lbf_spark.built.building.builder import BuildSide, build_keys
+from lbf_spark.built.probe.engines import JvmEngine
 from lbf_spark.display.progress import Progress
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.filter.learning.routing import Routing
 from lbf_spark.filter.options import Options
 from lbf_spark.secret import resolve
-from lbf_spark.spark.building.builder import BuildSide, build_keys
-from lbf_spark.spark.probe.engines import JvmEngine
 from lbf_spark.spark.shipping import artifacts
 
 cluster = pytest.mark.cluster
@@ -89,7 +89,7 @@ def test_32_joins_leave_nothing_behind(spark, monkeypatch):
         import sys
 
         gc.collect()
-        return str(len(getattr(sys.modules.get("lbf_spark.spark.probe.worker"), "_opened", ())))
+        return str(len(getattr(sys.modules.get("lbf_spark.built.probe.worker"), "_opened", ())))
 
     assert {
         row[0] for row in spark.range(4, numPartitions=4).select(worker_state("id")).collect()
@@ -183,7 +183,9 @@ def test_unpinned_threads_and_a_java_redaction_pattern(spark, monkeypatch):
     from lbf_spark.spark.shipping.secrets import _is_redacted
 
     monkeypatch.setenv("PYSPARK_PIN_THREAD", "false")
-    monkeypatch.setattr("lbf_spark.spark.session.inheritable_thread_target", lambda given: given)
+    monkeypatch.setattr(
+        "lbf_spark.spark.runtimes.runtime.inheritable_thread_target", lambda given: given
+    )
     assert lbf.build(spark.range(9), "id").report.keys == 9
     launch = spark._jsc.sc().conf()
     launch.set("spark.redaction.regex", "(?i)secret|(?i)password")

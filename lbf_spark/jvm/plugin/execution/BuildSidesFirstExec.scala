@@ -82,7 +82,9 @@ case class BuildSidesFirstExec(child: SparkPlan) extends UnaryExecNode with Pass
   }
 
   private def probesIn(plan: SparkPlan): Seq[FilterCoordinator] =
-    steps(plan).collect { case ProbeExec(_, Probing(coordinator, _), _, _, _) => coordinator }
+    steps(plan).collect { case ProbeExec(_, Probing(coordinator: FilterCoordinator, _), _, _, _) =>
+      coordinator
+    }
 
   private def steps(plan: SparkPlan): Seq[SparkPlan] = plan.flatMap {
     case reused: ReusedExchangeExec => steps(reused.child)

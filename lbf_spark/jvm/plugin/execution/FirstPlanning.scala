@@ -16,8 +16,9 @@ private object FirstPlanning {
   /** None if no probe is at or below it. Else the filters there whose joins are higher up. */
   private def visit(position: PlanPosition): Option[Set[FilterCoordinator]] = {
     val below = position.children.map(visit)
-    val own = Some(position.node).collect {
-      case probe: Probe if probe.keys.nonEmpty => Set(probe.coordinator)
+    val own = position.node match {
+      case probe: Probe => probe.coordinator.map(Set(_))
+      case _ => None
     }
     val joinedHere = position.node.children.flatMap {
       case buildSide: Gather => buildSide.coordinators

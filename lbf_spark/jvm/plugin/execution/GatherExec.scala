@@ -51,9 +51,7 @@ case class GatherExec(
     }
   }
 
-  private def verb = if (coordinator.origin.isInstanceOf[FilterOrigin.Stored]) "Check" else "Gather"
-
-  override def nodeName: String = s"Lbf$verb"
+  override def nodeName: String = s"Lbf${coordinator.origin.verb}"
   override def argString(maxFields: Int): String = s"lbf_gather(${keys.mkString(", ")})"
   override protected def withNewChildInternal(plan: SparkPlan): SparkPlan = copy(child = plan)
 }

@@ -77,7 +77,7 @@ object LbfStrategy extends SparkStrategy {
 
   private def probed(probe: Probe): SparkPlan = {
     val kinds = probe.keys.map(_.dataType).toArray
-    val probing = Probing(probe.coordinator, probe.effort)(kinds, probe.label)
+    val probing = Probing(probe.supplier, probe.effort)(kinds, probe.label)
     if (isOnScan(probe))
       ProbePlanning.onScan(probe, probing, planned(probe.child, probe.isShuffled), gate(probe))
     else ProbeExec(probe.keys, probing, None, planLater(probe.child), gate(probe))
@@ -115,12 +115,12 @@ object LbfStrategy extends SparkStrategy {
   }
 
   private def gate(probe: Probe): Option[SparkPlan] =
-    if (probe.waits && probe.coordinator.isWaitedFor) {
-      gated.synchronized(gated(probe.coordinator) = ())
-      val gate = GateExec(probe.coordinator)
+    for (coordinator <- probe.coordinator if probe.waits && coordinator.isWaitedFor) yield {
+      gated.synchronized(gated(coordinator) = ())
+      val gate = GateExec(coordinator)
       gate.setLogicalLink(LocalRelation()) // Or Spark would take the gate's stage for the probe's.
-      Some(gate)
-    } else None
+      gate
+    }
 
   private def noteExchanges(node: LogicalPlan): Unit = node match {
     case join: Join =>
@@ -140,7 +140,7 @@ object LbfStrategy extends SparkStrategy {
    */
   private def releaseProbes(query: LogicalPlan): Unit = {
     val inPlan = query.collect {
-      case probe: Probe => Seq(probe.coordinator)
+      case probe: Probe => probe.coordinator.toSeq
       case LogicalQueryStage(gather: Gather, stage) =>
         Some(stage).collect { case written: ShuffleQueryStageExec =>
           GatherExec.bind(written.shuffle)

@@ -3,7 +3,7 @@ package lbfspark.plugin.execution
 import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, ExpressionSet}
 import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Statistics, UnaryNode}
 
-import lbfspark.plugin.gathering.FilterCoordinator
+import lbfspark.plugin.gathering.{FilterCoordinator, FilterSupplier}
 import lbfspark.plugin.graph.PassesRowsOn
 import lbfspark.plugin.report.{Label, Labelled}
 
@@ -21,22 +21,27 @@ sealed trait Step extends UnaryNode with PassesRowsOn {
 }
 
 /**
- * Drops the rows whose key the coordinator's filter rules out, and has its scan skip by `skips`.
+ * Drops the rows whose key the supplier's filter rules out, and has its scan skip by `skips`.
  * `isShuffled` says that its rows go straight to a shuffle. It `waits` if its stage could otherwise
  * start before the build side has ended. If its scan is `indexed`, the filter is a choice of files.
  */
 case class Probe(
     keys: Seq[Expression],
-    coordinator: FilterCoordinator,
+    supplier: FilterSupplier,
     effort: Effort,
     skips: Seq[SkipColumn],
     isShuffled: Boolean,
     waits: Boolean,
     label: Label,
     child: LogicalPlan,
-    indexed: Option[IndexedScan] = None)
+    indexed: Option[IndexedScan])
     extends Step
     with Labelled {
+
+  /** None if its keys come from no build side. */
+  def coordinator: Option[FilterCoordinator] =
+    Some(supplier).collect { case gathering: FilterCoordinator => gathering }
+
   override def argString(maxFields: Int): String = label.text(keys)
   override protected def withNewChildInternal(plan: LogicalPlan): LogicalPlan = copy(child = plan)
 }

@@ -5,7 +5,7 @@ import org.apache.spark.sql.execution.metric.SQLMetrics
 import org.apache.spark.sql.types.DataType
 
 import lbfspark.plugin.filters._
-import lbfspark.plugin.gathering.FilterCoordinator
+import lbfspark.plugin.gathering.FilterSupplier
 import lbfspark.plugin.report.{Label, Run, Runs}
 
 /** Which rows a probe tests. */
@@ -27,7 +27,7 @@ trait Testing {
 }
 
 /** What the physical steps of one probe share. Its label doesn't make two probes differ. */
-case class Probing(coordinator: FilterCoordinator, effort: Effort)(
+case class Probing(supplier: FilterSupplier, effort: Effort)(
     kinds: Array[DataType],
     @transient val label: Label)
     extends Testing {
@@ -39,7 +39,7 @@ case class Probing(coordinator: FilterCoordinator, effort: Effort)(
     SQLMetrics.createMetric(context, "rows passed untested"))
 
   /** Asked for once, so that the scan and every attempt of every task go by one filter. */
-  @transient lazy val filter: JoinFilter = coordinator.filter(context)
+  @transient lazy val filter: JoinFilter = supplier.filter(context)
 
   @transient lazy val run: Run = Runs.record(label, new Run(filter, counts, effort == Effort.NoRow))
 

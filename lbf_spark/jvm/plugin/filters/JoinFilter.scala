@@ -1,12 +1,14 @@
 package lbfspark.plugin.filters
 
 import scala.reflect.ClassTag
+import scala.util.control.NonFatal
 
 import org.apache.spark.SparkContext
 import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.types.DataType
 
-import lbfspark.plugin.reasons.Reason
+import lbfspark.plugin.reasons.{MakingFailed, Reason}
+import lbfspark.plugin.shims.Cancelled
 
 /**
  * What the probe side knows of the build side's keys. It answers for rows, through `open`, and for
@@ -32,6 +34,16 @@ case class PassAll(reason: Reason) extends JoinFilter {
   override def bytes: Long = 0
   override def open(kinds: Array[DataType]): Membership = new PassingAll(kinds)
   override def domain(position: Int): Option[ColumnDomain] = None
+}
+
+object PassAll {
+  def ifFails(make: => Option[JoinFilter]): Option[JoinFilter] =
+    try make
+    catch {
+      case cancel @ Cancelled() => throw cancel
+      case error @ (NonFatal(_) | _: LinkageError | _: OutOfMemoryError) =>
+        Some(PassAll(MakingFailed(error.toString)))
+    }
 }
 
 /** Bitmaps, for a key of one integer whose values lie close together. */

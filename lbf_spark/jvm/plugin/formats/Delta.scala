@@ -45,6 +45,9 @@ object Delta extends FileTable {
   override def reopening(table: LogicalPlan, columns: Seq[Attribute]): Map[String, String] =
     Map.empty
 
+  override def isPast(table: LogicalPlan): Boolean =
+    isPinned(relation(table)) && call(relation(table).location, "versionScanned") != None
+
   /** Delta has listed the files under these predicates already. Any others would cost a job. */
   override protected def listed(
       files: HadoopFsRelation,

@@ -3,6 +3,7 @@ package lbfspark.plugin.formats
 import java.util.Locale
 
 import scala.util.Try
+import scala.util.matching.Regex
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.Path
@@ -70,7 +71,7 @@ abstract class FileTable extends TableFormat {
   override def reopening(table: LogicalPlan, columns: Seq[Attribute]): Map[String, String] =
     if (table.asInstanceOf[LogicalRelation].catalogTable.nonEmpty) Map.empty
     else {
-      val (files, options) = (relation(table), optionsOf(table))
+      val (files, options) = (relation(table), pathInSql(table).toMap ++ optionsOf(table))
       val conf = files.sparkSession.sessionState.newHadoopConfWithOptions(files.options)
       def qualified(path: String) = new Path(path).getFileSystem(conf).makeQualified(new Path(path))
       val paths = for {
@@ -87,16 +88,15 @@ abstract class FileTable extends TableFormat {
           .filter(_ => schema.nonEmpty)
     }
 
-  override def isPart(table: LogicalPlan): Boolean = roots(table).size > 1 ||
-    (FileStamp.OptionsThatPickFiles + "versionasof" + "timestampasof")
-      .exists(optionsOf(table).contains)
+  override def isPart(table: LogicalPlan): Boolean =
+    roots(table).size > 1 || FileStamp.OptionsThatPickFiles.exists(optionsOf(table).contains)
 
   override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =
     describe(relation(table), listed(relation(table), predicates)).flatten
 
   /** Spark has already narrowed a catalog's table to the partitions that are read. */
   override def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt =
-    if (relation(table).location.isInstanceOf[InMemoryFileIndex])
+    if (relation(table).location.isInstanceOf[PartitioningAwareFileIndex])
       listed(relation(table), predicates).map(_.files.map(_.getLen).sum).sum
     else super.bytes(table, predicates)
 
@@ -151,7 +151,14 @@ abstract class FileTable extends TableFormat {
   protected def relation(table: LogicalPlan): HadoopFsRelation = Scans.files(table).get
 
   protected def isListedBySpark(files: HadoopFsRelation): Boolean =
-    Set[Class[_]](classOf[InMemoryFileIndex], classOf[CatalogFileIndex])(files.location.getClass)
+    FileTable.SparksListings(files.location.getClass.getName.stripPrefix(FileTable.Execution))
+
+  /** Of parquet.`/t/day*`, Spark keeps the pattern only in the text of the query. */
+  private def pathInSql(table: LogicalPlan): Option[(String, String)] = for {
+    text <- table.origin.sqlText
+    start <- table.origin.startIndex
+    found <- FileTable.FileInSql.findPrefixMatchOf(text.drop(start))
+  } yield "path" -> found.group(1).replace("``", "`")
 
   protected def isPartition(files: HadoopFsRelation, name: String): Boolean =
     files.partitionSchema.fieldNames.contains(name)
@@ -193,6 +200,7 @@ abstract class FileTable extends TableFormat {
           if (canBeOverwritten) stamps.get(file.getPath) else None
         override def time: Long = stamp.fold(file.getModificationTime)(_.modified)
         override def inputName: String = file.getPath.toUri.toString
+        override def partitionText: String = partition.toSeq(schema).mkString("/")
         override protected def deletions: Seq[String] = deletionsOf(file)
 
         override def id(columns: Seq[String]): Option[String] =
@@ -227,6 +235,16 @@ abstract class FileTable extends TableFormat {
 }
 
 private object FileTable {
+  val Execution = "org.apache.spark.sql.execution."
+
+  // The last two list the files that a stream has committed, before Spark 4.1 and since.
+  val SparksListings: Set[String] = Set(
+    "datasources.InMemoryFileIndex",
+    "datasources.CatalogFileIndex",
+    "streaming.MetadataLogFileIndex",
+    "streaming.runtime.MetadataLogFileIndex")
+
+  val FileInSql: Regex = """`?\w+`?\s*\.\s*`((?:[^`]|``)+)`""".r
 
   /** On the tidy copy that a job makes of a text file: the pattern of the originals. */
   val CopyOf = "lbf.copyof"

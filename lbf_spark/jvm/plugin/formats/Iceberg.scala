@@ -44,7 +44,8 @@ object Iceberg extends TableFormat {
   /** A metadata column, such as `_deleted`, changes which rows are read. */
   override def origin(table: LogicalPlan): Option[Seq[String]] = {
     val name = leaf(table).relation.table.name
-    val branch = Try(call(leaf(table).scan, "branch")).toOption.flatMap(Option(_))
+    val known = Try(Option(Reflection.get(leaf(table).scan, "branch")))
+    val branch = known.getOrElse(None)
     val origin =
       if (name.contains("/"))
         "iceberg" +: Seq((name +: branch.map("branch_" + _).toSeq).mkString("#"))
@@ -52,7 +53,15 @@ object Iceberg extends TableFormat {
         val parts = name.split('.').toSeq ++ branch.map("branch_" + _)
         Seq("table", parts.map(QuotingUtils.quoteIfNeeded).mkString("."))
       }
-    Some(origin).filter(_ => table.output.forall(isData(table, _)))
+    Some(origin).filter(_ => known.isSuccess && table.output.forall(isData(table, _)))
+  }
+
+  /** The first field is there from Spark 4.1, and the others before it. */
+  override def isPast(table: LogicalPlan): Boolean = {
+    def isSet(target: AnyRef)(name: String) =
+      Try(Reflection.get(target, name) != null).getOrElse(false)
+    !isSet(leaf(table).scan)("branch") && (isSet(leaf(table).relation.table)("timeTravel") ||
+      Seq("snapshotId", "asOfTimestamp", "tag").exists(isSet(leaf(table).scan)))
   }
 
   override def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile] =

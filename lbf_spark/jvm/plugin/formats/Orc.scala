@@ -127,7 +127,8 @@ object Orc extends FooterTable("orc", classOf[OrcFileFormat]) {
     val known = columns(id)
     def isExact(text: String) = text != null && !text.contains(0xfffd.toChar)
     if (columns.head.getNumberOfValues != rows) None
-    else if (known.getNumberOfValues == 0) Some(Extent(None, true)).filter(_ => known.hasNull)
+    else if (known.getNumberOfValues == 0)
+      Some(Extent(None, hasNulls = true)).filter(_ => known.hasNull)
     else
       Some(known)
         .collect {

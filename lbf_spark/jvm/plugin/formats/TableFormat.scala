@@ -35,6 +35,9 @@ abstract class DataFile(val path: String, val bytes: Long, val partition: Intern
   /** Whether every job and executor gets the same values from it. This may read its footer. */
   def isReadAlike(columns: Seq[String]): Boolean
 
+  /** The values of its partition columns. */
+  def partitionText: String = ""
+
   /** Only for a file that can be overwritten. */
   def stamp: Option[FileStamp] = None
 
@@ -64,6 +67,9 @@ trait TableFormat extends Serializable {
 
   /** Whether its folder may hold other files of the same table. */
   def isPart(table: LogicalPlan): Boolean = false
+
+  /** Whether it is an older version of the table, which never changes. */
+  def isPast(table: LogicalPlan): Boolean = false
 
   /** The files that a query with these predicates reads. */
   def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile]

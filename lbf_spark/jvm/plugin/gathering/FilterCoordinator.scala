@@ -1,8 +1,6 @@
 package lbfspark.plugin.gathering
 
 import scala.concurrent.{Future, Promise}
-import scala.util.Try
-import scala.util.control.NonFatal
 
 import org.apache.spark.SparkContext
 import org.apache.spark.internal.Logging
@@ -12,26 +10,11 @@ import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.lbf.Internals
 
 import lbfspark.plugin.filters._
-import lbfspark.plugin.indexes.{FileChoice, IndexLookUp}
 import lbfspark.plugin.reasons._
-import lbfspark.plugin.shims.Cancelled
 
-/** Where a filter comes from. */
-sealed trait FilterOrigin
-
-object FilterOrigin {
-
-  /** It is made from the keys that the build side's tasks send. */
-  case class InQuery(builder: FilterBuilder) extends FilterOrigin
-
-  /**
-   * It exists already, and the build side's tasks confirm that it holds their keys. They also
-   * report the values at the positions in `skipping`, by which a scan can skip.
-   */
-  case class Stored(ship: SparkContext => JoinFilter, skipping: Set[Int]) extends FilterOrigin
-
-  /** It is a `FileChoice`: the tasks send each key's location in an index of the probe side. */
-  case class Indexed(lookUp: IndexLookUp, testsRows: Boolean) extends FilterOrigin
+/** Gives a probe its filter, when the probe's stage starts. */
+trait FilterSupplier extends Serializable {
+  def filter(context: SparkContext): JoinFilter
 }
 
 /**
@@ -47,15 +30,14 @@ case class EarlyStart(cores: Int, keys: Long, nanos: Long, keysPerAsk: Int)
  */
 final class FilterCoordinator(
     @transient val origin: FilterOrigin,
-    @transient private val limits: KeyLimits,
     @transient private val earlyStart: Option[EarlyStart],
     @transient private val budget: Option[WaitBudget],
     val keysPerMessage: Int)
     extends DriverEndpoint[Message, Reply]
-    with Serializable
+    with FilterSupplier
     with Logging {
 
-  @transient @volatile private var state: Gathering = Collecting(limits)
+  @transient @volatile private var state: Gathering = Collecting(origin.limits)
   @transient private var shuffle: Option[(ShuffleExchangeExec, Seq[Expression])] = None
   @transient private val released = Promise[Unit]()
   @transient private val jobLock = new Object
@@ -103,7 +85,7 @@ final class FilterCoordinator(
     reply
   }
 
-  def filter(context: SparkContext): JoinFilter = jobLock.synchronized {
+  override def filter(context: SparkContext): JoinFilter = jobLock.synchronized {
     publishWithoutAJob(context)
     whileCollecting(identity).filter(_.isReadToEnd).foreach(publishByAJob)
     synchronized {
@@ -122,43 +104,21 @@ final class FilterCoordinator(
   }
 
   private def publishWithoutAJob(context: SparkContext): Unit = whileCollecting { keys =>
-    if (keys.isReadToEnd) origin match {
-      case FilterOrigin.Stored(ship, _) =>
-        def gathered = ColumnDomain.ofSummaries(context, keys.columns)
-        publish(WithDomains(ship(context), gathered), _.publishFromDriver)
-      case FilterOrigin.InQuery(builder) if keys.holdsEveryKey =>
-        publish(builder.onDriver(context, keys.chunks.toArray, keys.columns), _.publishFromDriver)
-      case FilterOrigin.Indexed(lookUp, testsRows) if keys.holdsEveryKey =>
-        publish(lookUp.onDriver(context, keys.chunks, testsRows), _.publishFromDriver)
-      case FilterOrigin.Indexed(_, true) => moveTo(Abandoned(TooManyKeysToTestRows()))
-      case _ if shuffle.isEmpty => moveTo(Abandoned(BroadcastTooLarge()))
-      case _ if !keys.isWrittenOnce => moveTo(Abandoned(BuildSideComputedTwice()))
-      case _ =>
+    if (keys.isReadToEnd) PassAll.ifFails(origin.onDriver(context, keys)) match {
+      case Some(filter) => publish(filter, _.publishFromDriver)
+      case None if shuffle.isEmpty => moveTo(Abandoned(BroadcastTooLarge()))
+      case None if !keys.isWrittenOnce => moveTo(Abandoned(BuildSideComputedTwice()))
+      case None =>
     }
   }
 
   /** Tasks must be answered while this job runs, so it holds no lock that they need. */
-  private def publishByAJob(keys: Collecting): Unit = (origin, synchronized(shuffle)) match {
-    case (FilterOrigin.InQuery(builder), Some((exchange, boundKeys))) =>
-      def rows = Internals.read(exchange)
-      publish(
-        builder.onExecutors(rows, boundKeys, keys.keyCount, keys.columns),
-        _.publishFromShuffle)
-    case (FilterOrigin.Indexed(lookUp, _), Some((exchange, boundKeys))) =>
-      publish(
-        lookUp.onExecutors(Internals.read(exchange), boundKeys, keys.keyCount),
-        _.publishFromShuffle)
-    case _ =>
-  }
+  private def publishByAJob(keys: Collecting): Unit = for {
+    (exchange, boundKeys) <- synchronized(shuffle)
+    filter <- PassAll.ifFails(Some(origin.onExecutors(Internals.read(exchange), boundKeys, keys)))
+  } publish(filter, _.publishFromShuffle)
 
-  private def publish(make: => JoinFilter, step: Collecting => PublishedFilter => Gathering) = {
-    val filter =
-      try make
-      catch {
-        case cancel @ Cancelled() => throw cancel
-        case error @ (NonFatal(_) | _: LinkageError | _: OutOfMemoryError) =>
-          PassAll(MakingFailed(error.toString))
-      }
+  private def publish(filter: JoinFilter, step: Collecting => PublishedFilter => Gathering) = {
     whileCollecting { keys =>
       moveTo(filter match {
         case PassAll(reason) => Abandoned(reason)
@@ -197,18 +157,14 @@ final class FilterCoordinator(
   }
 
   private final class InUse(val filter: JoinFilter, checksums: Set[Long]) extends PublishedFilter {
-    // Later runs may delete an index's parts. A partition then passes if it gives the same keys.
+    // A partition whose keys can't be tested passes if it gives the same ones as before.
     private var hasUntestedKeys = false
 
     override def holdsChecksum(sum: Long): Boolean = !hasUntestedKeys || checksums(sum)
 
-    override def holdsKeys(keys: Array[Long]): Boolean = origin match {
-      case FilterOrigin.InQuery(builder) => builder.holdsAll(filter, keys)
-      case FilterOrigin.Indexed(_, testsRows) =>
-        val isCovered = Try(filter.asInstanceOf[FileChoice].covers(keys, testsRows))
-        hasUntestedKeys |= isCovered.isFailure
-        isCovered.getOrElse(true)
-      case _: FilterOrigin.Stored => false // Its tasks send none.
+    override def holdsKeys(keys: Array[Long]): Boolean = origin.holds(filter, keys).getOrElse {
+      hasUntestedKeys = true
+      true
     }
 
     override def holdsValues(columns: Map[Int, ValueSummary]): Boolean =

@@ -19,6 +19,10 @@ sealed trait Gathering {
 /** Past `onDriver` keys the filter is made from the shuffle, and past `worthwhile` not at all. */
 case class KeyLimits(onDriver: Long, worthwhile: Long, fitsInMemory: Long => Boolean)
 
+object KeyLimits {
+  def onlyOnDriver(keys: Long): KeyLimits = KeyLimits(keys, Long.MaxValue, _ => true)
+}
+
 /** `underWay` has the attempts that have reported something, and have not ended. */
 case class Collecting(
     limits: KeyLimits,

@@ -26,28 +26,32 @@ final class KeyReporters(
   private val driver = coordinator.reference
   private val run = UUID.randomUUID.toString
   private val keysPerMessage = coordinator.keysPerMessage
-  private val reporterFor: Attempt => KeyReporter = coordinator.origin match {
-    case FilterOrigin.InQuery(builder) => new KeySender(driver, _, builder, keysPerMessage)
-    case FilterOrigin.Stored(ship, skipping) =>
-      val filter = ship(context)
-      new KeyChecker(driver, _, filter, kinds, skipping)
-    case FilterOrigin.Indexed(lookUp, _) =>
-      val locators = lookUp.index.locators(context)
-      new LocationSender(driver, _, locators, kinds, keysPerMessage)
-  }
+  private val reporterFor = coordinator.origin.reporters(context, kinds)
   coordinator.buildSideStarts()
 
   def forPartition(partition: Int, partitions: Int): KeyReporter =
-    reporterFor(Attempt(UUID.randomUUID.toString, run, partition, partitions))
+    reporterFor(
+      DriverLink(
+        driver,
+        Attempt(UUID.randomUUID.toString, run, partition, partitions),
+        keysPerMessage))
 
   /** For generated code, which never reports an end. So the partition's number has no effect. */
   override protected def open(task: TaskContext): KeyTest =
     forPartition(task.partitionId, task.numPartitions)
 }
 
+/** How one attempt reaches the coordinator. */
+case class DriverLink(
+    driver: DriverEndpointRef[Message, Reply],
+    attempt: Attempt,
+    keysPerMessage: Int)
+
 /** A build-side task's part in a `Gathering`. It lets every row go on. */
-sealed abstract class KeyReporter(driver: DriverEndpointRef[Message, Reply], attempt: Attempt)
-    extends KeyTest {
+sealed abstract class KeyReporter(link: DriverLink) extends KeyTest {
+  protected val attempt: Attempt = link.attempt
+  protected val keysPerMessage: Int = link.keysPerMessage
+  private val driver = link.driver
   private var hasEnded = false
 
   /** Reports what is still held, and gives the number of keys that were only counted. */
@@ -87,12 +91,11 @@ sealed abstract class KeyReporter(driver: DriverEndpointRef[Message, Reply], att
 
 /** Tests each key against a stored filter, as the probe side will, and reports the first miss. */
 private final class KeyChecker(
-    driver: DriverEndpointRef[Message, Reply],
-    attempt: Attempt,
+    link: DriverLink,
     filter: JoinFilter,
     kinds: Array[DataType],
     skipping: Set[Int])
-    extends KeyReporter(driver, attempt) {
+    extends KeyReporter(link) {
   private lazy val members = filter.open(kinds)
   private val domain = filter.domain(0)
   private var hasMissed = false
@@ -140,13 +143,8 @@ private final class KeyChecker(
 }
 
 /** Sends the driver where an index would hold each key. */
-private final class LocationSender(
-    driver: DriverEndpointRef[Message, Reply],
-    attempt: Attempt,
-    locators: KeyLocators,
-    kinds: Array[DataType],
-    keysPerMessage: Int)
-    extends KeyReporter(driver, attempt) {
+private final class LocationSender(link: DriverLink, locators: KeyLocators, kinds: Array[DataType])
+    extends KeyReporter(link) {
   private lazy val locator = locators.open(kinds)
   private val held = mutable.ArrayBuffer[Array[Long]]()
   private var isWanted = true
@@ -185,12 +183,7 @@ private final class LocationSender(
 }
 
 /** Sends the driver each key, or its digest. */
-private final class KeySender(
-    driver: DriverEndpointRef[Message, Reply],
-    attempt: Attempt,
-    builder: FilterBuilder,
-    keysPerMessage: Int)
-    extends KeyReporter(driver, attempt) {
+private final class KeySender(link: DriverLink, builder: FilterBuilder) extends KeyReporter(link) {
   import KeySender._
 
   private lazy val digester = new SummarisingDigester(builder)

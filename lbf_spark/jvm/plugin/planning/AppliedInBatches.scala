@@ -61,7 +61,7 @@ object AppliedInBatches extends SparkStrategy with PredicateHelper {
       (tested, verdict) <- ProbePlanning.withVerdicts(
         keys,
         filter,
-        LbfStrategy.planned(rows, false))
+        LbfStrategy.planned(rows, isShuffled = false))
     } yield ProjectExec(rows.output, FilterExec(verdict, tested))
   }
 

@@ -13,7 +13,12 @@ import lbfspark.plugin.reasons._
 import lbfspark.plugin.stored.IndexFolder
 
 /** An index that a scan can use. For each of its columns, `positions` says which key that is. */
-case class IndexMatch(index: TableIndex, positions: Seq[Int], scan: Boolean => IndexedScan)
+final class IndexMatch(val index: TableIndex, val positions: Seq[Int], indexed: IndexedScan) {
+  def columns: Seq[String] = indexed.columns
+
+  def scan(keepsNulls: Boolean): IndexedScan =
+    indexed.copy(keepsNulls = keepsNulls)(indexed.isReadAlike)
+}
 
 /** Finds the indexes for one query's scans, and notes why others of their tables are not used. */
 final class IndexMatching(folder: IndexFolder) {
@@ -50,8 +55,8 @@ final class IndexMatching(folder: IndexFolder) {
     if (namesakes.isEmpty) {
       val own = positions.map(keys(_).get)
       def isReadAlike() = own.map(readingOf) == columns.map(column => Right(column.reading))
-      val scan = IndexedScan(format, own.map(_.column.name), _: Boolean)(isReadAlike _)
-      Some(SkipColumns.whyNotAtAll(format).toLeft(IndexMatch(index, positions, scan)))
+      val scan = IndexedScan(format, own.map(_.column.name), keepsNulls = false)(isReadAlike _)
+      Some(SkipColumns.whyNotAtAll(format).toLeft(new IndexMatch(index, positions, scan)))
     } else
       namesakes.head.filter(_ => namesakes.forall(_.nonEmpty)).map { key =>
         val changed = ColumnReadDifferently(index.name, key.column.name)

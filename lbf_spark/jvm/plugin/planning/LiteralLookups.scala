@@ -2,7 +2,7 @@ package lbfspark.plugin.planning
 
 import scala.collection.mutable
 
-import org.apache.spark.sql.SparkSession
+import org.apache.spark.SparkContext
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.catalyst.expressions.{Left => _, Right => _, _}
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan, Project, Sample}
@@ -10,9 +10,9 @@ import org.apache.spark.sql.catalyst.trees.TreePattern.FILTER
 import org.apache.spark.sql.types.DataType
 
 import lbfspark.plugin.execution.{Effort, Probe}
-import lbfspark.plugin.filters.Keys
+import lbfspark.plugin.filters.{JoinFilter, Keys, PassAll}
 import lbfspark.plugin.formats.TableFormat
-import lbfspark.plugin.gathering._
+import lbfspark.plugin.gathering.FilterSupplier
 import lbfspark.plugin.graph.{Names, Safety, Scans}
 import lbfspark.plugin.indexes.{IndexLookUp, TableIndex}
 import lbfspark.plugin.reasons.TooManyCombinations
@@ -20,7 +20,7 @@ import lbfspark.plugin.report.{Label, Signature}
 
 /**
  * Gives an index the keys of `=` and `IN`. The scan's own predicate would drop every row that goes
- * unread, so only the partitions differ. The values act as a build side that has already ended.
+ * unread, so only the partitions differ.
  */
 private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
   private val CombinationsAlwaysWorthIt = 4096
@@ -28,10 +28,10 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
   private val (rowsPerCombination, bytesPerCombination) = (100, 1000)
 
   // Equal scans must get equal steps, so that Spark still runs them once.
-  private val coordinators =
-    mutable.Map[(TableIndex, Seq[Set[Literal]], BigInt), Option[FilterCoordinator]]()
+  private val suppliers =
+    mutable.Map[(TableIndex, Seq[Set[Literal]], BigInt), Option[ListedKeys]]()
 
-  // The plan holds each combination, so all of a query's scans share one limit.
+  // The driver holds each combination, so all of a query's scans share one limit.
   private var combinationsLeft = BigInt(settings.keysOnDriver)
 
   def addTo(plan: LogicalPlan): LogicalPlan = addTo(plan, plan.outputSet)
@@ -82,27 +82,22 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
     for {
       found <- if (allowed.isEmpty) Nil else indexes.find(scan, allowed.map(_._1))
       (keys, values) = found.positions.map(allowed).unzip
-      coordinator <- coordinatorFor(found.index, scan, keys.map(_.dataType).toArray, values)
-      name = found.scan(false).columns.mkString(", ")
-      label = Label(
-        "listed keys",
-        name,
-        Names.tables(scan),
-        name,
-        None,
-        Nil,
-        () => Signature.of(scan))
-        .copy(index = Some(found.index.name))
-    } yield Probe(
-      Nil,
-      coordinator,
-      Effort.NoRow,
-      Nil,
-      false,
-      false,
-      label,
-      _,
-      Some(found.scan(false)))
+      listed <- listedKeys(found.index, scan, keys.map(_.dataType).toArray, values)
+    } yield {
+      val name = found.columns.mkString(", ")
+      val label =
+        Label("listed keys", name, Names.tables(scan), name, Nil, () => Signature.of(scan))
+      Probe(
+        keys = Nil,
+        listed,
+        Effort.NoRow,
+        skips = Nil,
+        isShuffled = false,
+        waits = false,
+        label.copy(index = Some(found.index.name)),
+        _,
+        Some(found.scan(keepsNulls = false)))
+    }
   }
 
   /** A key, and all the values for which this condition can hold. NULL is never one. */
@@ -121,11 +116,11 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
       case (key, values) if Keys.supports(key.dataType) => key -> values.filter(_ != null)
     }
 
-  private def coordinatorFor(
+  private def listedKeys(
       index: TableIndex,
       scan: LogicalPlan,
       kinds: Array[DataType],
-      values: Seq[Seq[Any]]): Option[FilterCoordinator] = {
+      values: Seq[Seq[Any]]): Option[ListedKeys] = {
     val bytes = TableFormat.bytesOf(scan)
     val literals =
       values.zip(kinds).map { case (column, kind) => column.map(Literal(_, kind)).toSet }
@@ -136,36 +131,46 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
       val most = worthwhile.min(combinationsLeft).max(CombinationsAlwaysWorthIt)
       if (combinations <= most.max(values.map(_.size).sum)) {
         combinationsLeft -= combinations
-        Some(ended(indexes.lookUpIn(index, Seq(scan)), located(index, kinds, values)))
+        Some(new ListedKeys(indexes.lookUpIn(index, Seq(scan)), kinds, values))
       } else {
         indexes.refuse(TooManyCombinations(index.name))
         None
       }
     }
-    coordinators.getOrElseUpdate((index, literals, bytes), made)
+    suppliers.getOrElseUpdate((index, literals, bytes), made)
   }
 
-  private def located(index: TableIndex, kinds: Array[DataType], values: Seq[Seq[Any]]) = {
-    val locator = index.locators(SparkSession.active.sparkContext).open(kinds)
+}
+
+/** Asks an index for every combination of these columns' values, when a scan first needs them. */
+private final class ListedKeys(
+    @transient private val lookUp: IndexLookUp,
+    @transient private val kinds: Array[DataType],
+    @transient private val values: Seq[Seq[Any]])
+    extends FilterSupplier {
+  @transient private var chosen: Option[JoinFilter] = None
+
+  override def filter(context: SparkContext): JoinFilter = synchronized {
+    if (chosen.isEmpty)
+      chosen =
+        PassAll.ifFails(Some(lookUp.onDriver(context, locations(context), testsRows = false)))
+    chosen.get
+  }
+
+  private def locations(context: SparkContext): Seq[Array[Long]] = {
+    val locator = lookUp.index.locators(context).open(kinds)
     val combinations = values.foldLeft(Iterator(Vector[Any]())) { (starts, column) =>
       starts.flatMap(start => column.iterator.map(start :+ _))
     }
-    val batches = combinations.grouped(Keys.Batch).map { batch =>
-      for (key <- batch) {
-        locator.read(InternalRow.fromSeq(key), kinds.indices.toArray, kinds)
-        locator.queue()
+    combinations
+      .grouped(Keys.Batch)
+      .map { batch =>
+        for (key <- batch) {
+          locator.read(InternalRow.fromSeq(key), kinds.indices.toArray, kinds)
+          locator.queue()
+        }
+        locator.locateQueued()
       }
-      locator.locateQueued()
-    }
-    Array.concat(batches.toSeq: _*)
-  }
-
-  private def ended(lookUp: IndexLookUp, locations: Array[Long]): FilterCoordinator = {
-    val origin = FilterOrigin.Indexed(lookUp, testsRows = false)
-    val limits = KeyLimits(Long.MaxValue, Long.MaxValue, _ => true)
-    val coordinator = new FilterCoordinator(origin, limits, None, None, Keys.Batch)
-    val only = Attempt("listed", "listed", 0, 1)
-    Seq(Message.Keys(only, locations), Message.ReachedEnd(only, 0)).foreach(coordinator.receive)
-    coordinator
+      .toVector
   }
 }

@@ -5,9 +5,7 @@ import org.apache.spark.sql.catalyst.plans.logical.{LogicalPlan, Project, Union,
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.execution._
-import lbfspark.plugin.filters.{FilterBuilder, KeyServer}
-import lbfspark.plugin.formats.TableFormat
-import lbfspark.plugin.gathering.{FilterCoordinator, FilterOrigin, KeyLimits, WaitBudget}
+import lbfspark.plugin.gathering.{FilterCoordinator, WaitBudget}
 import lbfspark.plugin.graph._
 import lbfspark.plugin.report.{Label, Signature}
 
@@ -15,7 +13,7 @@ import lbfspark.plugin.report.{Label, Signature}
  * Writes the chosen filters into the plan: a `Gather` on each build side, and a `Probe` on each
  * probe side. Parts of the plan that were equal stay equal, so Spark still runs them once.
  */
-final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Option[IndexMatching]) {
+final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
   private val isAdaptive = SQLConf.get.adaptiveExecutionEnabled
   private val byProbeSide = transfers.groupBy(_.edge.probe)
   private val feeders = transfers.flatMap(_.feeders).toSet
@@ -43,37 +41,13 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
   }
 
   private def coordinatorFor(all: Seq[Transfer]): FilterCoordinator = {
-    val settings = all.head.settings
-    val thresholds = settings.thresholds
-    val builder = FilterBuilder(
-      all.head.edge.buildKeys.map(_.dataType).toArray,
-      KeyServer.issue(),
-      all.map(_.settings.rate).min,
-      settings.filterBytes,
-      all.flatMap(_.skips.allowed).map(_.position).toSet
-    )
-    val origin = (all.head.stored.found, all.head.index) match {
-      case (Some(stored), _) =>
-        // A scan could skip some rows of a key that the stored filter wrongly passes.
-        val skipping = builder.skipping.filter(_ => all.forall(_.edge.toleratesPartialKeys))
-        FilterOrigin.Stored(stored.file.ship, skipping)
-      case (_, Some(found)) =>
-        val lookUp = indexes.get.lookUpIn(found.index, all.map(_.edge.probe.node))
-        FilterOrigin.Indexed(lookUp, testsRows = !all.forall(_.onlySkips))
-      case _ => FilterOrigin.InQuery(builder)
-    }
+    val thresholds = all.head.settings.thresholds
     val probeSides = all.map(_.edge.probe)
-    val mostKeys =
-      if (all.exists(_.isForced)) Long.MaxValue
-      else
-        (thresholds.keysPerProbeRow * probeSides.map(side => Estimates.rows(side.node)).sum).toLong
     // A filter that narrows a build side also serves the probe sides further down its chain.
     val served = all.flatMap(servedBy).map(_.edge.probe).distinct
     val budget = WaitBudget(Costs.mostSaved(served), thresholds.leastWaitNanos)
     new FilterCoordinator(
-      origin,
-      if (all.head.index.nonEmpty) KeyLimits(settings.keysOnDriver, Long.MaxValue, _ => true)
-      else KeyLimits(settings.keysOnDriver, mostKeys, builder.fits),
+      all.head.kind.origin(all),
       if (all.forall(mayComeLate)) Some(Costs.earlyStart(probeSides, thresholds)) else None,
       if (all.exists(_.isForced)) None else Some(budget),
       thresholds.keysPerMessage
@@ -147,12 +121,12 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
     transfer.edge.probeKeys,
     coordinators(filters.numberOf(transfer)),
     effort(transfer),
-    if (transfer.index.isEmpty) transfer.skips.allowed else Nil,
+    transfer.kind.skipColumns(transfer.skips),
     isShuffled(transfer.edge.probe),
     waits(transfer),
     label(transfer),
     child,
-    transfer.index.map(_.scan(transfer.skips.keepsNulls))
+    transfer.kind.indexedScan(transfer.skips)
   )
 
   private def waits(transfer: Transfer) = isAdaptive && !isInItsJoinsStage(transfer.edge)
@@ -162,19 +136,7 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
     !edge.route.exists(step =>
       Exchanges.isBroadcast(step) || Exchanges.isShuffled(step) || byBuildSide.contains(step))
 
-  /**
-   * Testing only some rows is safe where part of a key's rows can do no harm, and a retry picks the
-   * same ones.
-   */
-  private def effort(transfer: Transfer): Effort = {
-    val edge = transfer.edge
-    if (transfer.index.nonEmpty) if (transfer.onlySkips) Effort.NoRow else Effort.EveryRow
-    else if (transfer.isForced) Effort.EveryRow
-    else if (transfer.onlySkips && !feeders(transfer)) Effort.NoRow
-    else if (edge.toleratesPartialKeys && TableFormat.hasFixedOrder(edge.probe.node))
-      Effort.WhileItPays(transfer.settings.thresholds.rowsPerWindow)
-    else Effort.EveryRow
-  }
+  private def effort(transfer: Transfer) = transfer.kind.effort(transfer, feeders(transfer))
 
   private def label(transfer: Transfer): Label = {
     val edge = transfer.edge
@@ -183,15 +145,14 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer], indexes: Optio
     def path(position: PlanPosition) = position.upTo(top).collect {
       case step if step.parent.exists(_.children.size > 1) => step.parent.get.children.indexOf(step)
     }
-    Label(
+    val plain = Label(
       Names.owner(edge.build.node, edge.buildKeys.headOption),
       Names.keys(edge.buildKeys),
       Names.tables(edge.probe.node),
-      transfer.index.fold(Names.keys(edge.probeKeys))(_.scan(false).columns.mkString(", ")),
-      transfer.stored.found.map(_.name),
-      transfer.stored.passedOver ++ transfer.skips.refusals,
-      () => (Signature.of(top.node), path(edge.build), path(edge.probe)),
-      transfer.index.map(_.index.name)
+      Names.keys(edge.probeKeys),
+      transfer.skips.refusals,
+      () => (Signature.of(top.node), path(edge.build), path(edge.probe))
     )
+    transfer.kind.labelled(plain)
   }
 }

@@ -12,20 +12,18 @@ import lbfspark.plugin.stored.{Lookup, StoredFilters}
 /**
  * An edge with its prospects. `passing` is the share of the probe side that should pass, and `gain`
  * the nanoseconds that it should save. `feeders` are the filters of higher joins that narrow its
- * build side. If it `onlySkips`, testing rows would cost more than it saves. With an `index`, it
- * chooses the probe side's files, beside any filter of its rows.
+ * build side. If it `onlySkips`, testing rows would cost more than it saves.
  */
 final class Transfer(
     val edge: Edge,
     val skips: SkipColumns,
     val settings: Settings,
-    val stored: Lookup,
+    val kind: FilterKind,
     val feeders: Seq[Transfer],
     val passing: Double,
     val gain: Double,
     val onlySkips: Boolean,
-    val isForced: Boolean,
-    val index: Option[IndexMatch] = None) {
+    val isForced: Boolean) {
   def shouldPay: Boolean = isForced || gain > 0
 
   def isWanted: Boolean = shouldPay || isWorthALook
@@ -75,7 +73,7 @@ final class Schedule(
     graph.joins.filter(isConsidered).toList.map { join =>
       val chosen =
         graph.edgesOf(join, inputsToFilter(join)).flatMap(choose).left.map(namingHint(join, _))
-      chosen.getOrElse(Nil).filter(_.index.isEmpty).foreach(note)
+      chosen.getOrElse(Nil).filter(_.kind.dropsRows).foreach(note)
       join -> chosen
     }
 
@@ -140,7 +138,10 @@ final class Schedule(
   /** The most gain comes first; then a stored filter; then the smaller build side. */
   private def rank(direction: Seq[Transfer]) = {
     val gain = direction.map(_.gain.max(0)).sum
-    (-gain, !direction.exists(_.stored.found.nonEmpty), rows(direction.head.edge.build))
+    (
+      -gain,
+      !direction.exists(_.kind.isInstanceOf[StoredFilterUse]),
+      rows(direction.head.edge.build))
   }
 
   /** A broadcast's keys come free, so a stored filter would save nothing. */
@@ -178,12 +179,13 @@ final class Schedule(
       edge,
       skips,
       own,
-      stored,
+      stored.found.fold[FilterKind](new InQueryFilter(stored.passedOver))(new StoredFilterUse(_)),
       feeders,
       passing,
       skipping + dropping - making,
       onlySkips,
-      isForced)
+      isForced
+    )
   }
 
   /** Whoever made an index expects few files to match, and a look-up gives up early if not. */
@@ -206,13 +208,12 @@ final class Schedule(
       edge,
       new SkipColumns(edge),
       own,
-      Lookup(),
-      Nil,
-      1,
+      new IndexUse(found, matching),
+      feeders = Nil,
+      passing = 1,
       gain,
-      edge.toleratesPartialKeys,
-      isForced,
-      Some(found))
+      onlySkips = edge.toleratesPartialKeys,
+      isForced)
   }
 
   /** A micro-batch, or the changes that a command makes, mostly match a small part of a table. */

@@ -1,5 +1,7 @@
 package lbfspark.plugin.planning
 
+import java.util.Properties
+
 import scala.collection.concurrent.TrieMap
 
 import org.apache.spark.SparkEnv
@@ -12,6 +14,8 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
   private def get(name: String) =
     overrides.get(name).orElse(Option(conf.getConfString(s"spark.lbf.$name", null))).map(_.trim)
 
+  private def orDefault(name: String) = get(name).getOrElse(Settings.defaults.getProperty(name))
+
   def withOptions(options: Map[String, String]): Settings = new Settings(conf, options)
 
   lazy val thresholds = new Thresholds(get)
@@ -20,9 +24,9 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
     conf.getConfString("spark.sql.extensions", "").contains("lbfspark.Extension")
   }
 
-  def force: Boolean = get("force").exists(_.toBoolean)
+  def force: Boolean = orDefault("force").toBoolean
 
-  def skip: Boolean = get("skip").forall(_.toBoolean)
+  def skip: Boolean = orDefault("skip").toBoolean
 
   /**
    * For tests: a version that Spark is taken to have besides its own. It can only stop skipping.
@@ -31,7 +35,7 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
 
   /** With no model the two rates are one, so the lower decides. */
   def rate: Double = {
-    val rate = (get("fpr").getOrElse("0.01") +: get("worst_case_fpr").toSeq).map(_.toDouble).min
+    val rate = (orDefault("fpr") +: get("worst_case_fpr").toSeq).map(_.toDouble).min
     require(rate >= 1e-9 && rate < 1, "spark.lbf.fpr must be a number from 1e-9 to below 1")
     rate
   }
@@ -40,7 +44,7 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
   def filterBytes: Long = {
     val results = SparkEnv.get.conf.getSizeAsBytes("spark.driver.maxResultSize", "1g")
     val wanted =
-      JavaUtils.byteStringAsBytes(get("memory_limit").getOrElse("256m").replaceAll("[ iI]", ""))
+      JavaUtils.byteStringAsBytes(orDefault("memory_limit").replaceAll("[ iI]", ""))
     Seq(
       wanted,
       1L << 30,
@@ -56,7 +60,7 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
 
   def filters: Option[String] = get("filters").filter(_.nonEmpty)
 
-  def secret: String = get("secret").getOrElse("env:LBF_SECRET")
+  def secret: String = orDefault("secret")
 
   /** A message for each `spark.lbf.*` property that nothing reads. */
   def misspellings: Seq[String] = conf.getAllConfs.keys.toSeq.sorted.collect {
@@ -74,10 +78,10 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
 }
 
 object Settings {
-  // The second set is read by Python alone.
-  private val Names =
-    Set("enabled", "force", "filters", "memory_limit", "secret", "fpr", "worst_case_fpr") ++
-      Set("threshold", "skip") ++
-      Set("max_bytes", "model", "regions", "backup", "features", "growth", "engine", "prune")
+  // Written into the jar from options.py, which declares every option.
+  private val defaults = new Properties
+  defaults.load(getClass.getResourceAsStream("/lbfspark/defaults.properties"))
+
+  private val Names = defaults.stringPropertyNames.toArray(Array[String]()).toSet + "threshold"
   private val reported = TrieMap[String, Unit]()
 }

@@ -5,7 +5,6 @@ import scala.collection.mutable
 import org.apache.spark.sql.catalyst.expressions.Expression
 
 import lbfspark.plugin.graph.{PlanPosition, Sharing}
-import lbfspark.plugin.indexes.TableIndex
 
 /**
  * Numbers a plan's filters. Transfers share one if they take the same keys from the same exchange.
@@ -26,8 +25,7 @@ private final class SharedFilters(sharing: Sharing, transfers: Seq[Transfer]) {
         sharing.twins(build).head,
         probesWithin(build),
         sharing.normalised(transfer.edge.buildKeys, build),
-        transfer.stored.found.map(_.name),
-        transfer.index.map(_.index)
+        transfer.kind.identity
       )
       val number = numbers.getOrElseUpdate(definition, numbers.size)
       known(transfer) = number
@@ -49,6 +47,5 @@ private object SharedFilters {
       firstTwin: PlanPosition,
       probesWithin: Seq[Set[Int]],
       keys: Seq[Expression],
-      storedFile: Option[String],
-      index: Option[TableIndex])
+      kind: Any)
 }

@@ -62,7 +62,7 @@ object TransferPredicates extends Rule[LogicalPlan] {
     val schedule = new Schedule(graph, settings, hints, indexes)
     for ((join, decision) <- schedule.decisions) join.node.setTagValue(Report.decision, decision)
     if (schedule.transfers.isEmpty) hints.plan
-    else new Placement(graph, schedule.transfers, indexes).result
+    else new Placement(graph, schedule.transfers).result
   }
 
   private def leftAlone(plan: LogicalPlan, why: Reason): LogicalPlan = {

@@ -39,10 +39,10 @@ object Report {
 
     def addFilter(label: Label): Unit = {
       val entry = filters.addObject()
-      entry.put("source", label.build).put("source_keys", label.buildKeys)
+      entry.put("build", label.build).put("build_keys", label.buildKeys)
       entry
-        .put("target", label.probe)
-        .put("target_keys", label.probeKeys)
+        .put("probe", label.probe)
+        .put("probe_keys", label.probeKeys)
         .put("note", Wording.note(label))
       entry.put("description", Wording.filter(label, Runs.last(label)))
       for (run <- Runs.last(label)) {

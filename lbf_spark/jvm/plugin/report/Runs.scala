@@ -18,9 +18,9 @@ case class Label(
     buildKeys: String,
     probe: String,
     probeKeys: String,
-    storedFile: Option[String],
     notes: Seq[Reason],
     @transient signature: () => Any,
+    storedFile: Option[String] = None,
     index: Option[String] = None) {
 
   /** Holds on to no plan. */

@@ -11,7 +11,18 @@ import org.apache.spark.sql.lbf.Internals
 final class BuildSide(session: SparkSession, keys: LogicalPlan) {
 
   /** The step or function that could give other keys in a second reading, or null. */
-  def whyNotRepeatable: String = Repeatable.whyNot(keys).orNull
+  def whyNotRepeatable: String = {
+    // Spark inlines WITH clauses and drops unused columns. But it may hand these steps to a source.
+    def picksRows = keys.collectWithSubqueries { case _: GlobalLimit | _: Sample | _: Offset => () }
+    def isSureOnceOptimized =
+      picksRows.isEmpty && Repeatable.whyNot(Internals.optimizedPlainly(session, keys)).isEmpty
+    Repeatable.whyNot(keys).filterNot(_ => isSureOnceOptimized).orNull
+  }
+
+  /** Those of a catalog, where someone else can redefine them. */
+  def views: Seq[String] = keys.collectWithSubqueries {
+    case view: View if !view.isTempView => view.desc.identifier.quotedString
+  }
 
   /** What the keys depend on besides their sources, or null. */
   def hiddenInput: String = {

@@ -35,20 +35,21 @@ private final class FilterFile(status: FileStatus) {
   val stamp: FileStamp = FileStamp.of(status)
 
   private var header: Array[Byte] = _
-  private var described: Option[Option[Record]] = None
+  private var described: Option[Option[FilterRecord]] = None
   private var verified: Option[VerifiedFile] = None
 
   def name: String = path.getName
 
   /** None if it serves no query. It fails if no secret opens the file. */
-  def record(hadoop: Configuration, secrets: Seq[Array[Byte]]): Option[Record] = synchronized {
-    val keyring = keyringOf(hadoop, secrets)
-    if (described.isEmpty) {
-      val start = read(hadoop, Envelope.bytesToDescribe(header))
-      described = Some(Record.read(Envelope.description(start, keyring)))
+  def record(hadoop: Configuration, secrets: Seq[Array[Byte]]): Option[FilterRecord] =
+    synchronized {
+      val keyring = keyringOf(hadoop, secrets)
+      if (described.isEmpty) {
+        val start = read(hadoop, Envelope.bytesToDescribe(header))
+        described = Some(FilterRecord.read(Envelope.description(start, keyring)))
+      }
+      described.get
     }
-    described.get
-  }
 
   def open(hadoop: Configuration, secrets: Seq[Array[Byte]]): VerifiedFile = synchronized {
     val (keyring, itsRecord) = (keyringOf(hadoop, secrets), record(hadoop, secrets))

@@ -16,8 +16,9 @@ import lbfspark.plugin.graph.Safety
 import lbfspark.plugin.reasons.Reason
 
 /**
- * What a query's scan reads, in the terms of a `Record`. A filter should cover the scan if its
- * build read the same columns from all of the scan's files, under none but the scan's predicates.
+ * What a query's scan reads, in the terms of a `FilterRecord`. A filter should cover the scan if
+ * its build read the same columns from all of the scan's files, under none but the scan's
+ * predicates.
  */
 final class Provenance(
     val origin: Seq[String],

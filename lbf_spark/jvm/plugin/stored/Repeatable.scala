@@ -17,7 +17,8 @@ private object Repeatable {
   private type Unsure = Map[ExprId, String]
 
   private val KeepTheirRows = Set("SubqueryAlias", "View", "ResolvedHint", "Sort", "Repartition") ++
-    Set("RepartitionByExpression", "RebalancePartitions", "CollectMetrics", "EventTimeWatermark")
+    Set("RepartitionByExpression", "RebalancePartitions", "CollectMetrics", "EventTimeWatermark") +
+    "WindowGroupLimit" // It drops only rows that a filter above it would.
   private val UseOnlyTheirExpressions = Set("Filter", "Join", "LateralJoin", "Generate")
   private val UseEveryColumn = Set("Union", "Intersect", "Except", "Distinct", "Expand") ++
     Set("WithCTE", "CTERelationDef", "MapInPandas", "MapInArrow", "PythonMapInArrow") ++
@@ -75,6 +76,7 @@ private object Repeatable {
   private def isSure(e: Expression): Boolean = e match {
     case _: Min | _: Max | _: Count | _: CountIf | _: Sum | _: Average | _: BoolAnd | _: BoolOr =>
       true
+    case _: Percentile | _: Median => true
     case _: AggregateFunction | _: WindowFunction => false
     case SpecifiedWindowFrame(RowFrame, first, last) =>
       first == UnboundedPreceding && last == UnboundedFollowing

@@ -99,7 +99,10 @@ final class StoredFilters(location: String, secret: String) extends PredicateHel
   }
 
   /** Whether each key that the filter's build read gets from the scan to the join. */
-  private def keepsEveryKey(build: PlanPosition, scan: PlanPosition, record: Record): Boolean = {
+  private def keepsEveryKey(
+      build: PlanPosition,
+      scan: PlanPosition,
+      record: FilterRecord): Boolean = {
     def wasBuiltUnder(condition: Expression) = condition match {
       case IsNotNull(key) if columnName(key).exists(record.keys.contains) => true
       case _ => record.predicates(Provenance.digestOfPredicate(condition))

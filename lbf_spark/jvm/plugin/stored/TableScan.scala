@@ -37,6 +37,7 @@ final class TableScan private (
     val json = mapper.createObjectNode().put("name", Names.tables(table))
     // A format may take a predicate or a limit into its scan, where the plan no longer shows it.
     json.put("isWhole", !selected.exists(TableScan.dropsRows)).put("isPart", format.isPart(table))
+    json.put("isPast", format.isPast(table))
     for (root <- format.roots(table).reduceOption(commonRoot))
       json
         .put("root", root.toString)
@@ -66,6 +67,7 @@ final class TableScan private (
       entry.put("id", file.id(keys.flatten.map(_.column.name)).orNull)
       entry.put("version", file.version(used.map(_.name)).orNull)
       entry.put("mark", XxHash64(Seq(Literal(file.inputName)), 0).eval().asInstanceOf[Long])
+      entry.put("partition", file.partitionText)
       entry.put("time", file.time).put("settles_at", file.stamp.fold(0L)(_.settlesAt))
     }
     json.toString

@@ -1,0 +1,1 @@
+"""Built filters on Spark: building one, keeping it up with its table, and applying it."""

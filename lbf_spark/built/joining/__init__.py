@@ -1,0 +1,1 @@
+"""`join` and `prefilter`, through a filter that is built beforehand."""

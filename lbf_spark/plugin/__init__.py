@@ -1,0 +1,1 @@
+"""In-query filters: getting the plugin into a session, and asking it."""

@@ -1,0 +1,1 @@
+"""What the calls give back, and how each result shows itself."""

@@ -1,1 +1,0 @@
-"""One join from Python: what was asked, is it safe, will it pay, carry it out."""

@@ -1,1 +1,0 @@
-"""Compiling, enabling and explaining the optimizer plugin."""

@@ -1,0 +1,1 @@
+"""Classic Spark and Spark Connect, behind one interface."""
