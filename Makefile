@@ -12,6 +12,7 @@ MAVEN := mvn -B -q -f lbf_spark/jvm/pom.xml
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: demo test test-jvm lint format setup java downloads test-cluster test-connect test-servers
+.PHONY: test-hive
 .PHONY: test-formats test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
 .PHONY: test-generators40 test-generators41 test-spark35 test-spark40 test-spark41 test-pandas3
 
@@ -40,10 +41,15 @@ format: setup
 test-cluster: setup
 	LBF_TEST_SPARK=cluster LBF_TEST_TABLES=50:58 $(SHORT) \
 		tests/spark/plugin tests/spark/probe/test_engines.py tests/spark/shipping \
-		$(foreach name,hints explaining refreshing skipping_limits,--ignore tests/spark/plugin/test_$(name).py)
+		$(foreach name,hints explaining refreshing skipping_limits ranges everyday,--ignore tests/spark/plugin/test_$(name).py)
 
 test-connect: setup
 	LBF_TEST_SPARK=connect $(SHORT) tests/spark
+
+# The tables of a Hive catalog, in the random plans too.
+test-hive: setup
+	LBF_TEST_CATALOG=hive LBF_TEST_SEEDS=100:140 $(BIN)/pytest -q -k "not nothing_behind" \
+		tests/spark/plugin/test_everyday.py tests/spark/plugin/test_random_plans.py
 
 # On Java 11, as several managed platforms ship it.
 test-spark35: setup $(VENV)/spark35 $(JAVA11_HOME)/bin/java

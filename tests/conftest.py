@@ -56,6 +56,12 @@ def spark(tmp_path_factory):
         builder.config(map=table_formats.settings(jars, home))
         if "comet" in jars:
             builder.config(map=comet.SETTINGS)
+    if os.environ.get("LBF_TEST_CATALOG") == "hive":
+        builder.enableHiveSupport().config("hive.exec.dynamic.partition.mode", "nonstrict")
+        metastore = "jdbc:derby:memory:metastore;create=true"
+        builder.config("spark.hadoop.javax.jdo.option.ConnectionURL", metastore)
+        log = f"{LONG_LIVED_JVM} -Dderby.stream.error.file={home}/derby.log"
+        builder.config("spark.driver.extraJavaOptions", log)
     if MODE == "connect":
         from lbf_spark.plugin.compiling import installed_spark, plugin_jar
 

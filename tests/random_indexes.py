@@ -116,6 +116,8 @@ QUERIES = {
 
 
 class IndexedFiles(Indexed, PlainFiles):
+    nested_share = 0
+
     def check(self, table, key, build):
         (self.folder / "filters").mkdir()
         if not self.index(table, key):

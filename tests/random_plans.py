@@ -305,7 +305,36 @@ def nothing_matches(dice):
     return Case(text, PATIENT, ending=dice.choice(["rdd", "rdd", "write"]))
 
 
+def on_a_range(dice):
+    table = dice.choice(["in_order", "in_days", "nested", "keys_last"])
+    few = f"(SELECT * FROM t3 WHERE v = {dice.randrange(9)})"
+    on = dice.choice(
+        [
+            "l.a BETWEEN r.a AND r.a + r.b",
+            "l.a > r.a + 40",
+            "l.a <= r.b",
+            "l.s = r.s AND l.a BETWEEN r.b AND r.a",
+        ]
+    )
+    first, kind, second = dice.choice(
+        [(f"{table} l", how, f"{few} r") for how in ("", "", "SEMI", "RIGHT")]
+        + [(f"{few} r", how, f"{table} l") for how in ("LEFT", "ANTI")]
+    )
+    text = f"SELECT * FROM {first} {kind} JOIN {second} ON {on}"
+    return Case(text, {BROADCAST: dice.choice(["4kB", "10MB"]), THRESHOLD + "large_probe_rows": 0})
+
+
+def deduplicated(dice):
+    key, table = dice.choice("as"), dice.choice(["in_order", "in_days", "nested"])
+    numbered = (
+        f"SELECT *, row_number() OVER (PARTITION BY {key} ORDER BY v, b, a, s) n FROM {table}"
+    )
+    latest = f"(SELECT a, b, s, v FROM ({numbered}) WHERE n = 1)"
+    return Case(big_with(dice, narrowed(dice, "t3")).replace("in_order", latest))
+
+
 THEMES = [
+    *(on_a_range, deduplicated),
     *(anything, read_in_part, forced, stored, stored_wrongly, made_on_executors, taken, given_up),
     *(anything, late, cached, resting, replanned, failing, hinted_once, only_skipping),
     *(shuffle_dropped, never_computed, shared_below, impatient),

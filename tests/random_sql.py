@@ -8,9 +8,25 @@ _ODD_TABLES = [
     *(f"in_{kind}" for kind in ("orc", "csv", "json", "parquet", "buckets", "cache")),
     "t0 TABLESAMPLE (40 PERCENT) REPEATABLE (7)",
     *("in_order", "grown", "shrunk", "emptied", "no_files", "by_key", "keys_last", "in_parts"),
+    *("in_days", "nested"),
 ]
 # The others are read by their paths.
-_IN_THE_CATALOG = ["t0", "t2", "in_order", "in_buckets", "in_parts_stored", "reversed", SINK]
+_IN_THE_CATALOG = [
+    "t0",
+    "t2",
+    "in_order",
+    "in_buckets",
+    "in_parts_stored",
+    "reversed",
+    "by_day",
+    SINK,
+]
+_AS_HIVE_DOES = {
+    "t2": "textfile",
+    "in_order": "orc",
+    "in_parts_stored": "parquet",
+    "by_day": "parquet",
+}
 _HINTS = ["LBF(l)", "LBF(r)", "BROADCAST(r)", "BROADCAST(l)", "MERGE(r)", "SHUFFLE_HASH(l)"]
 # Each is guessed wrongly: far too small, too large, not to be empty, or to need a shuffle.
 _VIEWS = {
@@ -21,6 +37,8 @@ _VIEWS = {
     "by_key": "SELECT /*+ REPARTITION(5, a) */ * FROM t1",
     "keys_last": "SELECT a, b, s, v FROM reversed",
     "in_parts": "SELECT a, b, s, v FROM in_parts_stored",
+    "in_days": "SELECT a, b, s, v FROM by_day",
+    "nested": "SELECT p.inner.a, p.b, s, v FROM in_structs",
 }
 _JOINS = ["", "", "", "", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI"]
 # Spark must run the clause once, or no id finds its partner.
@@ -28,6 +46,14 @@ USED_TWICE = (
     "WITH c AS (SELECT *, reflect('java.util.UUID', 'randomUUID') id FROM {0}) "
     "SELECT l.a, r.b, l.s, r.v FROM c l JOIN c r USING (id)"
 )
+# Each keeps few pairs, or the rows of nested joins would multiply past the driver's memory.
+_RANGES = [
+    "l.a BETWEEN r.a AND r.a + r.v % 2",
+    "r.a >= l.a AND r.a < l.a + 2",
+    "l.a > r.a + 55",
+    "l.b BETWEEN r.a AND r.b AND l.v = 1",
+    "date_from_unix_date(int(l.a)) = to_date(timestamp_seconds(r.a * 86400))",
+]
 _PREDICATES = [
     "a < 25",
     "b % 3 = 1",
@@ -40,6 +66,8 @@ _PREDICATES = [
 
 def _save(spark, writer, name, folder):
     if name in _IN_THE_CATALOG:
+        if spark.conf.get("spark.sql.catalogImplementation") == "hive" and name in _AS_HIVE_DOES:
+            writer.format("hive").option("fileFormat", _AS_HIVE_DOES[name])
         writer.saveAsTable(name, path=str(folder / name))
     else:
         writer.parquet(str(folder / name))
@@ -69,6 +97,14 @@ def create_tables(spark, folder):
     )
     _save(spark, in_order.write, "in_order", folder)
     _save(spark, in_order.select(*"vsba").write, "reversed", folder)
+    _save(
+        spark,
+        in_order.selectExpr("*", "int(a div 25) day").write.partitionBy("day"),
+        "by_day",
+        folder,
+    )
+    in_structs = in_order.selectExpr("if(v = 5, NULL, struct(struct(a) inner, b)) p", "s", "v")
+    _save(spark, in_structs.write, "in_structs", folder)
     _save(spark, spark.sql("SELECT '' AS json").write, SINK, folder)
     (folder / "no_files").mkdir()
     no_files = spark.read.schema(t0.schema).parquet(str(folder / "no_files"))
@@ -116,7 +152,9 @@ class Writer:
         more = self.dice.choice(
             ["", "", "", f" AND {equality()}", " AND l.v <= r.v", " AND r.v > 2"]
         )
-        return equality() + more
+        if self.dice.random() < 0.12:
+            return self.dice.choice(_RANGES) + more
+        return equality() + more + f" AND {self.dice.choice(_RANGES)}" * (self.dice.random() < 0.1)
 
     def join(self, depth):
         left, right = self.relation(depth - 1), self.relation(depth - 1)
@@ -148,6 +186,10 @@ class Writer:
             "SELECT DISTINCT * FROM {0}",
             "SELECT a, b, s, sum(v) OVER (PARTITION BY a) v FROM {0}",
             "SELECT a, rank() OVER (PARTITION BY s ORDER BY v) b, s, v FROM {0}",
+            "SELECT a, b, s, v FROM (SELECT *, row_number() OVER "
+            "(PARTITION BY a ORDER BY v, b, s) n FROM {0}) WHERE n = 1",
+            "SELECT a, b, s, v FROM (SELECT *, rank() OVER "
+            "(PARTITION BY s, b ORDER BY v) n FROM {0}) WHERE n <= 2",
             "SELECT * FROM {0} UNION ALL SELECT b, int(a), s, v FROM {1}",
             "SELECT * FROM {0} EXCEPT SELECT * FROM {1}",
             "SELECT * FROM {0} ORDER BY v, a, b, s LIMIT 20",

@@ -105,6 +105,22 @@ KINDS = [
 ]
 
 
+WIDENINGS = ["CAST({} AS decimal(38,4))"]
+OF_TIMES = [
+    "to_date({})",
+    "year({})",
+    *(f"date_trunc('{unit}', {{}})" for unit in ("minute", "hour", "day", "week", "month", "year")),
+]
+ORDER_KEEPING = {
+    "timestamp": OF_TIMES,
+    "timestamp_ntz": OF_TIMES[:2],
+    "date": [
+        *("CAST({} AS timestamp)", "CAST({} AS timestamp_ntz)", "year({})"),
+        *("trunc({}, 'week')", "trunc({}, 'quarter')", "date_trunc('month', {})"),
+    ],
+}
+
+
 def some(dice, choices, share=0.35):
     """Some of the options, each with one of its values."""
     return {name: dice.choice(values) for name, values in choices.items() if dice.random() < share}
@@ -204,7 +220,7 @@ READING = {
     "spark.sql.parquet.fieldId.read.enabled": [True],
     "spark.sql.orc.enableVectorizedReader": [False],
     "spark.sql.orc.columnarReaderBatchSize": [7],
-    "spark.sql.session.timeZone": ["America/Los_Angeles", "Asia/Kolkata"],
+    "spark.sql.session.timeZone": ["America/Los_Angeles", "Asia/Kolkata", "Pacific/Apia"],
     "spark.sql.adaptive.enabled": [False],
 }
 RARE_READING = {
@@ -250,16 +266,28 @@ class Trial:
         rows = pa.table({"wanted": kind.array(keys)})
         return staged(self.spark, rows, f"wanted {kind.sql}", self.folder / "keys")
 
+    def condition(self, key, kind):
+        """An equality; or, where the key has an order, a range or a function that keeps it."""
+        dice, family = self.dice, kind.sql.partition("(")[0]
+        if family == "string" or dice.random() < 0.5:
+            return f"{key} {dice.choice(['=', '<=>'])} wanted"
+        function = dice.choice(["{}", *ORDER_KEEPING.get(family, WIDENINGS)])
+        own, wanted, until = (function.format(each) for each in (key, "wanted", "until"))
+        forms = ["{0} = {1}", "{0} BETWEEN {1} AND {2}", "{0} > {1}", "{1} >= {0}"]
+        return dice.choice(forms + forms[:2]).format(own, wanted, until)
+
     def check(self, table, key, build):
         """Joins with the plugin off and on. Says "skipped", "read" or "unreadable"."""
-        equals = self.dice.choice(["=", "<=>"])
+        equals = self.condition(key, self.kind)
+        if "until" in equals:
+            build = build.selectExpr("*", "lead(wanted) OVER (ORDER BY wanted) until")
         how, hint = self.dice.choice(
             [("inner", "broadcast")] * 3 + [("semi", "broadcast"), ("right", "merge")]
         )
         self.story.append((key, equals, how, hint))
 
         def join():
-            on = F.expr(f"{key} {equals} wanted")
+            on = F.expr(equals)
             return table().join(build.hint(hint), on, how).select("v")
 
         lbf.disable(self.spark)
@@ -284,6 +312,8 @@ class Trial:
 class PlainFiles(Trial):
     """Parquet or ORC files from several writers in one folder, or in partition folders."""
 
+    nested_share = 0.2
+
     def run(self):
         dice = self.dice
         self.format, self.kind = dice.choice(["parquet"] * 3 + ["orc"] * 2), dice.choice(KINDS)
@@ -293,8 +323,9 @@ class PlainFiles(Trial):
         is_from_hive = self.format == "orc" and dice.random() < 0.2
         self.name = "_col1" if is_from_hive else dice.choice(["k"] * 4 + ["Key", "a b", "a.b"])
         self.story.append((self.format, self.kind.sql, self.name))
-        pool = self.kind.pool(dice)
-        if not is_from_hive and dice.random() < 0.15:
+        pool, is_in_folders = self.kind.pool(dice), not is_from_hive and dice.random() < 0.15
+        self.is_nested = not (is_from_hive or is_in_folders) and dice.random() < self.nested_share
+        if is_in_folders:
             pool = dice.sample(pool, 6)
             self.write_folders(pool)
         else:
@@ -307,10 +338,15 @@ class PlainFiles(Trial):
         self.set(some(dice, READING) | some(dice, RARE_READING, 0.03))
         # One task then reads unlike files in turn, and must carry nothing from one to the next.
         self.set(some(dice, {"spark.sql.files.minPartitionNum": [1]}, 0.6))
-        reader = self.spark.read.schema(f"`{self.name}` {self.kind.sql}, v long")
+        column = f"`{self.name}` {self.kind.sql}"
+        reader = self.spark.read.schema(
+            f"{f'p struct<{column}>' if self.is_nested else column}, v long"
+        )
         key = self.name.swapcase() if dice.random() < 0.15 else self.name
         return self.check(
-            lambda: reader.format(self.format).load(str(self.table)), f"`{key}`", build
+            lambda: reader.format(self.format).load(str(self.table)),
+            f"{'p.' * self.is_nested}`{key}`",
+            build,
         )
 
     def write_folders(self, pool):
@@ -363,11 +399,25 @@ class PlainFiles(Trial):
             self.folder / f"staged-{file.name}",
         )
         written = self.folder / f"written-{file.name}"
-        frame.toDF(*rows.column_names).write.options(**options).save(str(written), self.format)
+        frame = frame.toDF(*rows.column_names)
+        if self.is_nested:
+            frame = frame.select(F.struct(f"`{self.name}`").alias("p"), "v")
+        frame.write.options(**options).save(str(written), self.format)
         next(written.glob("part-*")).rename(file)
         return options
 
     def drifted(self, rows):
+        rows = self.changed(rows)
+        keys = [name for name in rows.column_names if name != "v"]
+        if not (self.is_nested and keys):
+            return rows
+        field = rows[keys[0]].combine_chunks()
+        is_null = field.is_null() if self.dice.random() < 0.5 else None  # Or only its field is
+        return pa.table(
+            {"p": pa.StructArray.from_arrays([field], keys, mask=is_null), "v": rows["v"]}
+        )
+
+    def changed(self, rows):
         """At times a file lacks the key, or stores it under another name, type or position."""
         name, other = rows.column_names
         drift = self.dice.choice([None] * 7 + ["absent", "order"] + ["case", "type"] * 2)

@@ -161,3 +161,13 @@ def test_iceberg_files_of_two_formats_of_which_one_is_skipped(spark):
     spark.sql(f"INSERT INTO {name} VALUES (100)")
     for key in (0, 100):
         assert joined(spark, name, "k", key).kept == 1
+
+
+def test_iceberg_skips_again_once_its_partitions_are_not_kept_for_a_join(spark, conf):
+    name, setting = "ice.grouped", "spark.sql.iceberg.planning.preserve-data-grouping"
+    rows = spark.range(4, numPartitions=4).selectExpr("id", "id part")
+    rows.writeTo(name).using("iceberg").partitionedBy("part").createOrReplace()
+    conf({"spark.sql.sources.v2.bucketing.enabled": True, setting: True})
+    assert setting in joined(spark, name, "part", "1L").note
+    conf({setting: False})
+    assert joined(spark, name, "part", "1L").files_skipped == 3

@@ -119,6 +119,27 @@ def test_explain_tells_what_a_merge_did_and_never_runs_one(spark, enable, kind):
     merged = spark.sql(UPSERT.format(name))
     spark.sql(f"DELETE FROM {name}")
     assert 3 in [each.files_skipped for each in lbf.explain(merged).filters]
+    assert kind != "delta" or "left alone" not in str(lbf.explain(merged))
+
+
+@formats
+def test_a_micro_batch_without_its_duplicates_filters_the_table(spark, enable, kind, tmp_path):
+    name, explained = create(target(spark), kind), []
+    spark.range(390, 405).union(spark.range(399, 402)).write.parquet(str(tmp_path / "in"))
+    insert = f"MERGE INTO {name} t USING batch s ON t.id = s.id WHEN NOT MATCHED THEN INSERT *"
+
+    def write(batch, _):
+        fresh = batch.dropDuplicates(["id"]).selectExpr("id", "0L part", "0L v")
+        fresh.createOrReplaceTempView("batch")
+        explained.append(lbf.explain(batch.sparkSession.sql(insert)))
+
+    enable(force=True)
+    writer = spark.readStream.schema("id long").parquet(str(tmp_path / "in")).writeStream
+    writer = writer.option("checkpointLocation", str(tmp_path / "state")).foreachBatch(write)
+    writer.trigger(availableNow=True).start().awaitTermination()
+    spark.catalog.refreshTable(name)
+    assert spark.table(name).count() == 405
+    assert [each.files_skipped for each in explained[0].filters] == [3]
 
 
 @formats

@@ -55,7 +55,9 @@ def keys_in(scan: Scan, table: Table, files: list[ScanFile]) -> Iterator[DataFra
         )
         frame = scans.reopened(spark, table["origin"], scan.options | {"schema": schema})
         scan = Scan.of(spark, classic.analyzed(selected(frame, table["keys"]))) or scan
-    yield scan.rows(files).toDF(*(f"c{at}" for at in range(width + 1))).drop(f"c{width}")
+    rows = scan.rows(files)
+    names = [f"c{at}" for at in range(len(rows.columns))]
+    yield rows.toDF(*names).select(names[:width])
 
 
 def beside(spark: SparkSession, roots: Sequence[str]) -> dict[str, str]:

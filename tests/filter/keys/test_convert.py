@@ -133,7 +133,7 @@ def test_one_secret_opens_a_filter_by_any_route(tmp_path, monkeypatch):
 def test_an_argument_wins_over_a_property():
     conf = from_properties({"max_bytes": "8m", "model": "none", "features": "a, b"})
     assert Options.of({"model": "auto"}, conf) == Options(max_bytes=8 << 20, features=("a", "b"))
-    assert Options.of({"fpr": 0.2, "features": None}, conf) == Options(fpr=0.2, model=None)
+    assert Options.of({"fpr": 0.2, "features": []}, conf) == Options(fpr=0.2, model=None)
 
 
 def test_objects_are_exact_or_refused():

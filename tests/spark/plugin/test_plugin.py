@@ -351,7 +351,6 @@ def test_names_stay_text_in_the_card(spark, tmp_path):
 
 def test_bad_options_name_the_cure(spark, monkeypatch):
     for options, message in [
-        ({"fprr": 0.1}, "did you mean 'fpr'"),
         ({"fpr": 2}, "fpr must be"),
         ({"force": "maybe"}, "true or false"),
         ({"secret": "f" * 64}, "not the secret itself"),

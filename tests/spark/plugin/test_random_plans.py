@@ -38,6 +38,7 @@ PATHS = {
     "an end to waiting": "waiting longer",
     "only skipping": "only for skipping",
     "skipping": r"\([1-9]\d* files",
+    "ranges": r"\), ranges",
     "made on the executors": "made on the executors",
     "a stored filter": r"\), stored",
     "a stored filter that lacks a key": "stored filter lacks",

@@ -46,7 +46,7 @@ object KeptShuffles extends AdaptiveSparkPlanHelper {
   val sharesAShuffle: TreeNodeTag[Unit] = TreeNodeTag("lbf_shares_a_shuffle")
 
   private[execution] def noteFirstPlan(side: PlanPosition, isNarrowedBeside: Boolean): Unit =
-    for (join <- side.parent; exchange <- side.exchange) {
+    for (join <- side.parent; exchange <- side.exchange if exchange.keys.nonEmpty) {
       val isKnown =
         join.node.getTagValue(sharesAShuffle).isEmpty && StageReading.fillsTheCores(side)
       val above = if (isKnown) StageReading.of(join) else StageReading.Unknown

@@ -32,7 +32,7 @@ object ProbePlanning {
 
   private def withSkipping(probe: Probe, probing: Probing, rows: SparkPlan): Option[SparkPlan] = {
     val table = probe.collectLeaves().head
-    val columns = probe.skips.map(each => Scans.storedColumn(table, probe.keys(each.position)).get)
+    val columns = probe.skips.map(each => Scans.storedField(table, probe.keys(each.position)).get)
     val filters =
       probe.skips.map(each => SkipBy(each.format, probing, each.position, each.keepsNulls))
     val indexes = probe.indexed.toSeq.map(SkipByIndex(_, probing))

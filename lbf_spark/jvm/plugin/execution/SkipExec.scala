@@ -5,7 +5,7 @@ import scala.reflect.ClassTag
 import org.apache.spark.TaskContext
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{Attribute, SortOrder}
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, SortOrder}
 import org.apache.spark.sql.catalyst.plans.physical.Partitioning
 import org.apache.spark.sql.execution._
 import org.apache.spark.sql.execution.metric.{SQLMetric, SQLMetrics}
@@ -15,6 +15,7 @@ import org.apache.spark.sql.vectorized.ColumnarBatch
 import lbfspark.common.Errors
 import lbfspark.plugin.filters.LateFilter
 import lbfspark.plugin.formats.{FileWatch, TableFormat}
+import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.indexes.FileFate
 import lbfspark.plugin.report.SkipRun
 import lbfspark.plugin.shims.Cancelled
@@ -34,7 +35,7 @@ case class SkipBy(format: TableFormat, probing: Probing, position: Int, keepsNul
 
 /** Runs a copy of its scan that leaves unread what the filters would drop. */
 case class SkipExec(
-    columns: Seq[Attribute],
+    columns: Seq[Expression],
     filters: Seq[SkipBy],
     indexes: Seq[SkipByIndex],
     child: SparkPlan)
@@ -66,10 +67,11 @@ case class SkipExec(
 
   @transient private lazy val usable = columns.zip(filters).flatMap { case (column, by) =>
     val (keys, disorder) = (by.probing.filter, SQLMetrics.createMetric(sparkContext, "disorder"))
+    val (name, fields) = (column.references.head.name, Scans.fieldsTo(column).map(_.name))
     val filter =
-      ColumnFilter(column.name, column.dataType, by.keepsNulls, keys, by.position, disorder)
+      ColumnFilter(name, fields, column.dataType, by.keepsNulls, keys, by.position, disorder)
     val ranges = if (filter.isComparable()) filter.domain.size else 0
-    by.probing.run.skipping :+= SkipRun(column.name, ranges, disorder, metrics)
+    by.probing.run.skipping :+= SkipRun(filter.path.mkString("."), ranges, disorder, metrics)
     Some(filter).filter(_.isKnown() || keys.isInstanceOf[LateFilter])
   }
 

@@ -71,6 +71,8 @@ object Delta extends FileTable {
     files.fileFormat.getClass.getName == s"$Package.DeltaParquetFileFormat" &&
       (isPinned(files) || isChosenByMerge(files))
 
+  override def skipsByFields(table: LogicalPlan): Boolean = mapping(relation(table)) == "none"
+
   override protected def canBeOverwritten: Boolean = false
 
   override private[formats] def whyNotInFiles(files: HadoopFsRelation, column: Attribute) =
@@ -101,7 +103,8 @@ object Delta extends FileTable {
       metrics: SkipMetrics): FileSourceScanExec = {
     val files = scan.relation
     val inLog = for {
-      filter <- filters if isPinned(files) && LoggedTypes(filter.dataType) && filter.isComparable()
+      filter <- filters if isPinned(files) && LoggedTypes(filter.dataType)
+      if filter.fields.isEmpty && filter.isComparable()
       ranges <- RangePredicate.of(filter, filter.domain.spans, MostRanges)
     } yield ranges.expression(scan.output.find(_.name == filter.name).get)
     val byLog = new PrunedFileIndex(scan, metrics) {
@@ -121,10 +124,13 @@ object Delta extends FileTable {
 
   /** A column's name in the files. There is none to go by if they are read by field id. */
   private def storedName(files: HadoopFsRelation, name: String): Option[String] =
-    Some(call(call(files.fileFormat, "columnMappingMode"), "name")).collect {
+    Some(mapping(files)).collect {
       case "none" => name
       case "name" => field(files, name).get.metadata.getString(StoredAs)
     }
+
+  private def mapping(files: HadoopFsRelation) =
+    call(call(files.fileFormat, "columnMappingMode"), "name")
 
   private def field(files: HadoopFsRelation, name: String) =
     call(files.fileFormat, "referenceSchema").asInstanceOf[StructType].find(_.name == name)

@@ -136,7 +136,9 @@ abstract class FileTable extends TableFormat {
         val (onFolders, onData) = all.partition(filter => isPartition(files, filter.name))
         // A setting can change between planning and running.
         val allowed = onData.filter(filter =>
-          planned.output.find(_.name == filter.name).exists(whyNotInFiles(files, _).isEmpty))
+          planned.output
+            .find(_.name == filter.name)
+            .exists(column => whyNotInFiles(files, column.withDataType(filter.dataType)).isEmpty))
         val narrow = if (allowed.isEmpty) planned else skippingInFiles(planned, allowed, metrics)
         val known = onFolders.filter(_.isKnown())
         readingOnly(narrow, metrics)(file =>

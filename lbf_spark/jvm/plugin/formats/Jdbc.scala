@@ -66,5 +66,7 @@ object Jdbc extends TableFormat {
   private def storedSpans(filter: ColumnFilter): IndexedSeq[Span] =
     if (filter.dataType != DateType) filter.domain.spans
     else
-      Span.union(filter.domain.spans.map(days => Span(days.low.asInstanceOf[Long] - 2, days.high)))
+      Span.union(filter.domain.spans.map { days =>
+        days.copy(low = days.low.asInstanceOf[Long].max(Long.MinValue + 2) - 2)
+      })
 }

@@ -16,6 +16,8 @@ import org.apache.parquet.hadoop.util.HadoopInputFile
 import org.apache.parquet.io.api.Binary
 import org.apache.parquet.schema.{LogicalTypeAnnotation => Logical, PrimitiveType, Type}
 import org.apache.parquet.schema.PrimitiveType.PrimitiveTypeName.{BINARY, INT32, INT64}
+import org.apache.parquet.schema.Type.Repetition.REPEATED
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.datasources.{
   DataSourceUtils, FileFormat, HadoopFsRelation, PartitionedFile
 }
@@ -37,7 +39,7 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
 
   override protected val knownSettings: Seq[String] =
     Seq("compression", "block.", "page.size", "page.row.", "dictionary.page.", "enable.") ++
-      Seq("hadoop.vectored.io.") ++
+      Seq("hadoop.vectored.io.", "fs.optimized.committer.") ++
       Seq("writer.", "bloom.filter.", "summary.", "output", "writeLegacyFormat", "fieldId.") ++
       Seq("datetimeRebaseModeIn", "int96", "binaryAsString", "inferTimestampNTZ.", "nanosAsLong") ++
       Seq("mergeSchema", "enableVectorizedReader", "enableNested", "columnarReaderBatchSize") ++
@@ -71,6 +73,8 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
       DataSourceUtils.int96RebaseSpec(notes.get(_), mode("int96"))
     ).forall(rebase => rebase.mode.toString != "LEGACY" || rebase.originTimeZone.nonEmpty)
   }
+
+  override def skipsByFields(table: LogicalPlan): Boolean = true
 
   override protected def wrap(by: FooterSkipping): FileFormat =
     new ParquetFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }
@@ -136,16 +140,12 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
     val file = ParquetFileReader.open(HadoopInputFile.fromPath(split.toPath, conf), options)
     try {
       val groups = file.getRowGroups.toArray(Array[BlockMetaData]()).toVector
-      val fields = file.getFileMetaData.getSchema.getFields.toArray(Array[Type]())
       val writer = String.valueOf(file.getFileMetaData.getCreatedBy)
       val findings = for {
-        filter <- all if !filter.name.contains(".")
-        // Spark may match a name in any case, so only one field may be a candidate.
-        field <- fields.find(_.getName == filter.name)
-        if fields.count(_.getName.equalsIgnoreCase(filter.name)) == 1
-        if field.isPrimitive && !field.isRepetition(Type.Repetition.REPEATED)
-        decode <- decoder(field.asPrimitiveType, filter.dataType, writer)
-        chunks = groups.map(new Chunk(file, _, field.asPrimitiveType, decode))
+        filter <- all if !filter.path.exists(_.contains("."))
+        field <- storedAt(file.getFileMetaData.getSchema, filter.path)
+        decode <- decoder(field, filter.dataType, writer)
+        chunks = groups.map(new Chunk(file, _, filter.path, decode))
         if chunks.forall(_.extent.nonEmpty)
       } yield finding(filter, chunks, conf.getBoolean(Dictionaries, true))
       val canSkipRows = groups.forall(_.getColumns.stream.allMatch(hasSkippableValues(_)))
@@ -154,6 +154,19 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
         if (canSkipRows) findings else findings.map(_.copy(predicate = None)))
     } finally file.close()
   }
+
+  /** Spark may match a name in any case, so at each level only one field may be a candidate. */
+  private def storedAt(within: Type, path: Seq[String]): Option[PrimitiveType] =
+    if (path.isEmpty) Some(within).filter(_.isPrimitive).map(_.asPrimitiveType)
+    else if (within.isPrimitive || within.getLogicalTypeAnnotation != null) None
+    else
+      within.asGroupType.getFields
+        .toArray(Array[Type]())
+        .filter(_.getName.equalsIgnoreCase(path.head)) match {
+        case Array(only) if only.getName == path.head && !only.isRepetition(REPEATED) =>
+          storedAt(only, path.tail)
+        case _ => None
+      }
 
   /** To skip one column's pages, Spark must step over values in the others, and can't in some. */
   private def hasSkippableValues(chunk: ColumnChunkMetaData): Boolean =
@@ -188,11 +201,11 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
   private final class Chunk(
       file: ParquetFileReader,
       group: BlockMetaData,
-      field: PrimitiveType,
+      path: Seq[String],
       decode: ByteBuffer => Any) {
     private val chunk = group.getColumns
       .toArray(Array[ColumnChunkMetaData]())
-      .find(_.getPath.toArray.sameElements(Array(field.getName)))
+      .find(_.getPath.toArray.sameElements(path))
       .get
 
     val extent: Option[Extent] = Option(chunk.getStatistics).collect {
@@ -222,7 +235,7 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
       def set[A](convert: Any => A) = new java.util.HashSet[A] {
         tests.foreach(value => add(convert(value)))
       }
-      val name = field.getName
+      val name = path.mkString(".")
       def lookUp: Option[FilterPredicate] = Some(filter.dataType).collect {
         case ShortType | IntegerType | DateType =>
           FilterApi.in(

@@ -74,11 +74,15 @@ trait TableFormat extends Serializable {
   /** The files that a query with these predicates reads. */
   def files(table: LogicalPlan, predicates: Seq[Expression]): Seq[DataFile]
 
-  /** The size of those files, or more. It asks no store. */
-  def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt = table.stats.sizeInBytes
+  /** About the size of those files. It does not list the table. */
+  def bytes(table: LogicalPlan, predicates: Seq[Expression]): BigInt =
+    CatalogSizes.bytesOf(table).getOrElse(table.stats.sizeInBytes)
 
   /** None only if the statistics of this column are known to describe the values that are read. */
   def whyNotSkipped(table: LogicalPlan, column: Attribute): Option[Reason]
+
+  /** Whether it can skip by a field of a struct, as well as by a whole column. */
+  def skipsByFields(table: LogicalPlan): Boolean = false
 
   /** Whether it is tasks alone that skip by this column, so that its keys may come late. */
   def skipsInTasks(table: LogicalPlan, column: Attribute): Boolean = false

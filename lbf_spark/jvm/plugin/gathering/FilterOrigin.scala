@@ -10,7 +10,7 @@ import org.apache.spark.sql.types.DataType
 
 import lbfspark.plugin.filters._
 import lbfspark.plugin.indexes.{FileChoice, IndexLookUp}
-import lbfspark.plugin.reasons.{BuildSideEndedLate, TooManyKeysToTestRows}
+import lbfspark.plugin.reasons.{BuildSideEndedLate, TooManyKeysToTestRows, TooManyRanges}
 
 /** What a build side's tasks report, and how a filter comes of that. */
 sealed trait FilterOrigin {
@@ -52,6 +52,25 @@ final class InQueryOrigin(builder: FilterBuilder, val limits: KeyLimits) extends
     builder.onExecutors(rows, bound, keys.keyCount, keys.columns)
 
   override def holds(filter: JoinFilter, keys: Array[Long]) = Some(builder.holdsAll(filter, keys))
+}
+
+/** The filter is the union of the ranges that the tasks send, each as its two ends. */
+final class RangeOrigin(ends: RangeEnds) extends FilterOrigin {
+  private val MostRanges = 1 << 20
+
+  override def limits: KeyLimits = KeyLimits.onlyOnDriver(2L * MostRanges)
+
+  override def reporters(context: SparkContext, kinds: Array[DataType]): Reporters = {
+    val sent = ends
+    new RangeSender(_, sent, kinds)
+  }
+
+  override def onDriver(context: SparkContext, keys: Collecting) = Some(
+    if (!keys.holdsEveryKey) PassAll(TooManyRanges())
+    else RangeFilter(ColumnDomain.ofBounds(context, keys.chunks.flatten.toArray)))
+
+  override def holds(filter: JoinFilter, keys: Array[Long]) =
+    filter.domain(0).map(all => keys.grouped(2).forall(ends => all.holds(Span(ends(0), ends(1)))))
 }
 
 /**

@@ -48,7 +48,7 @@ case class DriverLink(
     keysPerMessage: Int)
 
 /** A build-side task's part in a `Gathering`. It lets every row go on. */
-sealed abstract class KeyReporter(link: DriverLink) extends KeyTest {
+abstract class KeyReporter(link: DriverLink) extends KeyTest {
   protected val attempt: Attempt = link.attempt
   protected val keysPerMessage: Int = link.keysPerMessage
   private val driver = link.driver

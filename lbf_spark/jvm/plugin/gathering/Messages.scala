@@ -14,7 +14,10 @@ sealed trait Message
 
 object Message {
 
-  /** For an index, the keys' locations. Else their digests, unless the key is one integer. */
+  /**
+   * For an index, the keys' locations, and for ranges, their ends. Else their digests, unless the
+   * key is one integer.
+   */
   case class Keys(attempt: Attempt, keys: Array[Long]) extends Message
 
   /** By the column's position in the key. */

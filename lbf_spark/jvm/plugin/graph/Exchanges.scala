@@ -6,9 +6,9 @@ import org.apache.spark.sql.catalyst.optimizer.BuildLeft
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.execution.SparkPlan
 import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
-import org.apache.spark.sql.execution.joins.{BroadcastHashJoinExec, ShuffledJoin}
+import org.apache.spark.sql.execution.joins._
 
-/** A join needs this input broadcast, or else partitioned by `keys`. */
+/** A join needs this input broadcast, or else partitioned by `keys`. A nested loop has none. */
 case class Exchange(keys: Seq[Expression], isBroadcast: Boolean)
 
 /** Where Spark will move rows. A wrong answer costs time, and never a row. */
@@ -25,6 +25,9 @@ object Exchanges {
       Seq(Some(Exchange(hashed.leftKeys, isBroadcast = true)), None)
     case hashed: BroadcastHashJoinExec =>
       Seq(None, Some(Exchange(hashed.rightKeys, isBroadcast = true)))
+    case loop: BroadcastNestedLoopJoinExec =>
+      val whole = Some(Exchange(Nil, isBroadcast = true))
+      if (loop.buildSide == BuildLeft) Seq(whole, None) else Seq(None, whole)
     case shuffled: ShuffledJoin =>
       Seq(shuffled.leftKeys, shuffled.rightKeys).map(keys =>
         Some(Exchange(keys, isBroadcast = false)))
@@ -37,6 +40,9 @@ object Exchanges {
   def isLookedUp(position: PlanPosition): Boolean =
     !isBroadcast(position) && position.parent.exists(_.children.exists(isBroadcast))
 
+  /** Whether a join compares each row of one input with every row of the other. */
+  def isNestedLoop(join: PlanPosition): Boolean = join.exchanges.flatten.exists(_.keys.isEmpty)
+
   /** Whether a position's rows are shuffled on their way into its parent. */
   def isShuffled(position: PlanPosition): Boolean = position.parent.map(_.node).exists {
     case _: Join =>
@@ -44,6 +50,7 @@ object Exchanges {
         !needed.isBroadcast && !isPartitionedBy(position, needed.keys))
     case aggregate: Aggregate => !isPartitionedBy(position, aggregate.groupingExpressions)
     case window: Window => !isPartitionedBy(position, window.partitionSpec)
+    case first: WindowGroupLimit => !isPartitionedBy(position, first.partitionSpec)
     case _: Sort | _: RepartitionOperation => true
     case _ => false
   }
@@ -74,6 +81,7 @@ object Exchanges {
           .map(Safety.beforeAliases(_, aggregate.aggregateExpressions))
           .forall(key => groups.exists(_.semanticEquals(key)))
       case window: Window => areKeys(window.partitionSpec)
+      case first: WindowGroupLimit => areKeys(first.partitionSpec)
       case spread: RepartitionByExpression => areKeys(spread.partitionExpressions)
       case _: Join =>
         position.children.exists(input =>

@@ -32,13 +32,15 @@ private object Infallible {
     case _: KnownFloatingPointNormalized | _: NormalizeNaNAndZero | _: UnscaledValue => true
     case _: WindowExpression | _: WindowSpecDefinition | _: SpecialFrameBoundary => true
     case _: SpecifiedWindowFrame | _: RowNumber | _: RankLike | _: AggregateExpression => true
+    case _: GetStructField => true
     case Scans.Padded(_, _) => true
     case _: MakeDecimal => true // Spark's own form of a sum of short decimals
     case function: AggregateFunction => merges(function)
     case _: Add | _: Subtract | _: Multiply => cannotOverflow(e.dataType)
     case Divide(_, Literal(divisor: Double, _), _) => divisor != 0
-    case cast: Cast => isLossless(cast.child.dataType, cast.dataType)
-    case _ => false
+    case cast: Cast => alwaysFits(cast.child.dataType, cast.dataType)
+    // With this, a MERGE counts its source's rows.
+    case _ => e.getClass.getName == "org.apache.spark.sql.delta.metric.IncrementMetric"
   }
 
   /** Spark gives a decimal result all the digits that it can need, up to the most. */
@@ -47,9 +49,10 @@ private object Infallible {
     case _ => result == DoubleType || result == FloatType
   }
 
-  private def isLossless(from: DataType, to: DataType) = (from, to) match {
+  private def alwaysFits(from: DataType, to: DataType) = (from, to) match {
     case (_: NumericType, DoubleType) => true
     case (_: NumericType, _: NumericType) => Cast.canUpCast(from, to)
+    case (TimestampType | TimestampNTZType, DateType) => true
     case _ => Keys.isInteger(from) && to == StringType
   }
 }

@@ -5,18 +5,21 @@ import org.apache.spark.sql.catalyst.plans.LeftExistence
 import org.apache.spark.sql.catalyst.plans.logical._
 import org.apache.spark.sql.internal.SQLConf
 
+import lbfspark.plugin.filters.RangeEnds
 import lbfspark.plugin.reasons._
 
 /**
  * A safe filter: `join` drops the rows of `probe` whose keys its input `build` lacks. `probe` is
- * the join's other input, or lies below it.
+ * the join's other input, or lies below it. With `ends`, the build side's keys are the ends of a
+ * range, in which the probe side's one key must lie.
  */
 case class Edge(
     join: PlanPosition,
     build: PlanPosition,
     buildKeys: Seq[Expression],
     probe: PlanPosition,
-    probeKeys: Seq[Expression]) {
+    probeKeys: Seq[Expression],
+    ends: Option[RangeEnds] = None) {
 
   /** The steps that the probe side's rows take, up to the join. */
   def route: List[PlanPosition] = probe.upTo(join)
@@ -24,6 +27,9 @@ case class Edge(
   /** Whether dropping only some of an unmatched key's rows can do no harm on the way. */
   def toleratesPartialKeys: Boolean =
     route.tail.forall(step => Safety.toleratesPartialKeys(step.node))
+
+  /** Whether each of those rows is shuffled on the way, or compared with every row of a side. */
+  def isCostly: Boolean = route.exists(Exchanges.isShuffled) || Exchanges.isNestedLoop(join)
 
   def dropsNulls: Boolean = !Safety.matchesNulls(join.node.asInstanceOf[Join])
 }
@@ -54,12 +60,13 @@ final class JoinGraph(plan: LogicalPlan) {
       equalities
         .filter(pair => pair.forall(Safety.isKey) && pair(0).dataType == pair(1).dataType)
         .take(MostKeyColumns)
+    lazy val hasRanges = sides.exists(Ranges.of(join, _).nonEmpty)
     if (prunable.isEmpty) Left(KeepsUnmatchedRows(join.joinType.sql))
     else if (sides.isEmpty) Left(StreamOnProbeSide())
-    else if (equalities.isEmpty) Left(if (isNotIn(join)) NotIn() else NoEquality())
-    else if (pairs.isEmpty) {
+    else if (equalities.isEmpty && !hasRanges) Left(if (isNotIn(join)) NotIn() else NoEquality())
+    else if (pairs.isEmpty && !hasRanges) {
       val key = equalities.head.find(!Safety.isKey(_)).getOrElse(equalities.head.head)
-      Left(UnsupportedKey(Names.keys(Seq(key)), key.dataType.simpleString))
+      Left(UnsupportedKey(Names.keys(Seq(key), join), key.dataType.simpleString))
     } else if (position.isInALoop) Left(RecursiveQuery())
     // A filter can empty a stage, and Spark then drops the joins above it with all of their inputs.
     else if (!observations.forall(position.isWithin)) Left(Observed())
@@ -130,12 +137,30 @@ final class JoinGraph(plan: LogicalPlan) {
     val edges = probesOf(join, input, keys).map { case (probe, there) =>
       Edge(join, join.children(1 - side), there.map(_.onBuildSide), probe, there.map(_.here))
     }
-    val wanted = edges.filterNot(hasSparksFilter)
+    val ranges = Ranges.of(join.node.asInstanceOf[Join], side)
+    val all = edges ++ ranges.flatMap(rangeEdges(join, side, _))
+    val wanted = all.filterNot(hasSparksFilter)
+    val unsure = failing.map(_(side)) ++ ranges.map(_.column).filterNot(Infallible.expression)
     if (wanted.nonEmpty) Right(wanted)
-    else if (usable.isEmpty) Left(KeyMayFail(Names.keys(failing.map(_(side)))))
-    else if (edges.nonEmpty || sharing.feedsPruning(join)) Left(SparkFiltersIt())
+    else if (all.nonEmpty || sharing.feedsPruning(join)) Left(SparkFiltersIt())
+    else if (usable.isEmpty && unsure.nonEmpty) Left(KeyMayFail(Names.keys(unsure, input.node)))
+    else if (usable.isEmpty && ranges.isEmpty) Left(NoEquality())
     else Left(ProbeSideShared())
   }
+
+  /**
+   * A range can be wider than its condition, and so pass only some of a group's rows. It therefore
+   * stops above an aggregate, a window or an outer join.
+   */
+  private def rangeEdges(join: PlanPosition, side: Int, range: RangeCondition): Seq[Edge] =
+    for {
+      key <- Seq(Key(range.values.head, range.column, isRange = true))
+      if Infallible.expression(range.column)
+      (probe, Seq(there)) <- probesOf(join, join.children(side), Seq(key))
+    } yield {
+      val ends = range.ends(there.here)
+      Edge(join, join.children(1 - side), range.values, probe, Seq(there.tested), Some(ends))
+    }
 
   /**
    * The lowest positions where each key can be probed. Where one has to stop, all are probed
@@ -150,7 +175,8 @@ final class JoinGraph(plan: LogicalPlan) {
       val isLast = Scans.isScan(position.node) || sharing.isComputedBeyond(position, join)
       val steps =
         for (key <- keys if !isLast; (at, there) <- Safety.below(position, key.here)
-          if Infallible.expression(there))
+          if !key.isRange || Safety.toleratesPartialKeys(position.node)
+          if Infallible.expression(key.copy(here = there).tested))
           yield at -> key.copy(here = there)
       val lower = position.children.indices.map(at =>
         probesOf(join, position.children(at), steps.filter(_._1 == at).map(_._2)))
@@ -192,6 +218,10 @@ object JoinGraph {
     case _ => false
   })
 
-  /** One of a join's equalities, on its way down the side that is filtered. */
-  private case class Key(onBuildSide: Expression, here: Expression)
+  /** One of a join's equalities or ranges, on its way down the side that is filtered. */
+  private case class Key(onBuildSide: Expression, here: Expression, isRange: Boolean = false) {
+
+    /** What a probe computes. */
+    def tested: Expression = if (isRange) Ranges.argumentOf(here)._1 else here
+  }
 }

@@ -106,6 +106,7 @@ object Safety extends PredicateHelper {
         Seq(0 -> beforeAliases(key, aggregate.aggregateExpressions)).filter(to =>
           isPerGroup(to._2, aggregate.groupingExpressions))
       case window: Window if isPerGroup(key, window.partitionSpec) => Seq(0 -> key)
+      case first: WindowGroupLimit if isPerGroup(key, first.partitionSpec) => Seq(0 -> key)
       case union: Union =>
         union.children.zipWithIndex.map { case (child, at) =>
           val renamed = AttributeMap(union.output.zip(child.output))
@@ -171,6 +172,6 @@ object Safety extends PredicateHelper {
       groups.exists(_.semanticEquals(column)) && (isExact || key.semanticEquals(column))
   }
 
-  private def reads(key: Expression, plan: LogicalPlan) =
+  private[graph] def reads(key: Expression, plan: LogicalPlan) =
     key.references.nonEmpty && key.references.subsetOf(plan.outputSet)
 }

@@ -2,12 +2,14 @@ package lbfspark.plugin.graph
 
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.expressions.objects.StaticInvoke
+import org.apache.spark.sql.catalyst.optimizer.NormalizeNaNAndZero
 import org.apache.spark.sql.catalyst.plans.logical.{Filter, LogicalPlan, Project}
 import org.apache.spark.sql.catalyst.util.CharVarcharCodegenUtils
 import org.apache.spark.sql.execution.datasources.{HadoopFsRelation, LogicalRelation}
 import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
 import org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat
 import org.apache.spark.sql.execution.datasources.v2.DataSourceV2ScanRelation
+import org.apache.spark.sql.types.StructField
 
 /** Finds the scans in a plan. What differs between table formats is in `formats/`. */
 object Scans extends PredicateHelper {
@@ -66,6 +68,22 @@ object Scans extends PredicateHelper {
   /** The same, as its table spells it. A query may write a name in another case. */
   def storedColumn(table: LogicalPlan, key: Expression): Option[Attribute] =
     columnOf(key).flatMap(used => table.output.find(_.exprId == used.exprId))
+
+  /** A column as its table spells it, or a field within one. */
+  def storedField(table: LogicalPlan, key: Expression): Option[Expression] = key match {
+    case field: GetStructField =>
+      storedField(table, field.child).map(GetStructField(_, field.ordinal))
+    case cast: Cast if Safety.widens(cast.child.dataType, cast.dataType) =>
+      storedField(table, cast.child)
+    case KnownFloatingPointNormalized(NormalizeNaNAndZero(number)) => storedField(table, number)
+    case _ => storedColumn(table, key)
+  }
+
+  /** The fields on the way from a column to a `storedField`. */
+  def fieldsTo(stored: Expression): Seq[StructField] = stored match {
+    case field: GetStructField => fieldsTo(field.child) :+ field.childSchema(field.ordinal)
+    case _ => Nil
+  }
 
   /** How Spark reads a CHAR column: a text, and its width. */
   object Padded {

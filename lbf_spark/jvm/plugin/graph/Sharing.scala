@@ -31,7 +31,8 @@ final class Sharing(positions: Seq[PlanPosition]) {
   private lazy val bySteps = positions.map(_.node).filter(isStep).groupBy(workOf)
 
   private def isStep(node: LogicalPlan) = node match {
-    case _: Join | _: Aggregate | _: Window | _: Sort | _: RepartitionOperation => true
+    case _: Join | _: Aggregate | _: Window | _: WindowGroupLimit | _: Sort => true
+    case _: RepartitionOperation => true
     case _ => false
   }
 

@@ -38,7 +38,7 @@ object StageReading {
         case sort: Sort if sort.global => if (keepsOnlyTheFirst(above)) Once else Unknown
         case _: Join if Exchanges.isBroadcast(position) => Once
         // Adaptive execution may yet leave out this join's shuffle too.
-        case _: Join if above.exchanges.exists(_.nonEmpty) => of(above)
+        case _: Join if above.exchanges.flatten.exists(_.keys.nonEmpty) => of(above)
         case _: Project | _: Filter | _: Sort | _: Union | _: Generate | _: Expand | _: Sample |
             _: BaseEvalPython | _: CollectMetrics | _: PassesRowsOn =>
           of(above)

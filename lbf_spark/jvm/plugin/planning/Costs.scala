@@ -15,6 +15,7 @@ object Costs {
   private val ShufflePerByte = 10.0
   private val AggregatePerRow = 150.0 // Rows are combined before they are shuffled.
   private val LookupPerRow = 25.0 // In a broadcast join's hash table
+  private val NestedLoopPerPair = 3.0
   private val ScanPerByte = 2.0
   private val IntegerKey = 8.0
   private val OtherKey = 40.0
@@ -44,7 +45,11 @@ object Costs {
     // Only a test of whole batches is quicker than a lookup.
     val lookups =
       way.filter(Exchanges.isLookedUp).filter(_ => Scans.isColumnar(edge.probe.node))
-    shuffling + lookups.map(arriving(_) * LookupPerRow).sum
+    val loops =
+      way.filter(step => Exchanges.isLookedUp(step) && step.parent.exists(Exchanges.isNestedLoop))
+    val pairs = loops.flatMap(_.parent.get.children).filter(Exchanges.isBroadcast)
+    shuffling + lookups.map(arriving(_) * LookupPerRow).sum +
+      pairs.map(side => Estimates.rows(side.node) * NestedLoopPerPair).sum
   }
 
   /** To test one key, or to gather one. */

@@ -3,9 +3,8 @@ package lbfspark.plugin.planning
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans._
 import org.apache.spark.sql.catalyst.plans.logical._
-import org.apache.spark.sql.internal.SQLConf
 
-import lbfspark.plugin.formats.{Jdbc, TableFormat}
+import lbfspark.plugin.formats.{CatalogSizes, Jdbc}
 import lbfspark.plugin.graph.Scans
 
 /** Guesses at row counts, made before any row is seen. A wrong one costs time, and never a row. */
@@ -33,16 +32,12 @@ object Estimates {
     case _ => plan.stats.rowCount.map(_.toDouble).getOrElse(rowsBySize(plan))
   }
 
-  private def rowsBySize(leaf: LogicalPlan): Double = {
-    val bytes = leaf.stats.sizeInBytes.toDouble
-    if (bytes >= SQLConf.get.defaultSizeInBytes) {
-      if (Jdbc.recognises(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
-    } else
-      Scans.files(leaf).fold(bytes / width(leaf)) { files =>
-        bytes / files.dataSchema.defaultSize.max(4) / (if (Scans.isColumnar(leaf))
-                                                         ColumnarCompression
-                                                       else 1)
-      }
+  private def rowsBySize(leaf: LogicalPlan): Double = CatalogSizes.bytesOf(leaf) match {
+    case None => if (Jdbc.recognises(leaf)) RowsOfADatabaseTable else RowsOfAnUnknownSource
+    case Some(bytes) =>
+      val compression = if (Scans.isColumnar(leaf)) ColumnarCompression else 1
+      val perRow = Scans.files(leaf).map(_.dataSchema.defaultSize.max(4) * compression)
+      bytes.toDouble / perRow.getOrElse(width(leaf))
   }
 
   /** The share of `rows` that the plan's own predicates, samples and limits keep. */

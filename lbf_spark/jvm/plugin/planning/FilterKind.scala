@@ -1,9 +1,10 @@
 package lbfspark.plugin.planning
 
 import lbfspark.plugin.execution.{Effort, IndexedScan, SkipColumn}
-import lbfspark.plugin.filters.{FilterBuilder, KeyServer}
+import lbfspark.plugin.filters.{FilterBuilder, KeyServer, RangeEnds}
 import lbfspark.plugin.formats.TableFormat
 import lbfspark.plugin.gathering._
+import lbfspark.plugin.graph.Exchanges
 import lbfspark.plugin.reasons.Reason
 import lbfspark.plugin.report.Label
 import lbfspark.plugin.stored.StoredMatch
@@ -60,6 +61,20 @@ final class InQueryFilter(passedOver: Seq[Reason]) extends FilterKind {
   }
 
   override def labelled(plain: Label): Label = plain.copy(notes = passedOver ++ plain.notes)
+}
+
+/** Made in the query too, for a join on a range. */
+final class RangesInQuery(ends: RangeEnds) extends FilterKind {
+  override def identity: Any = ends
+
+  override def origin(all: Seq[Transfer]): FilterOrigin = new RangeOrigin(ends)
+
+  /** One row that passes untested costs a nested loop more than many tests do. */
+  override def effort(transfer: Transfer, isAFeeder: Boolean): Effort =
+    if (Exchanges.isNestedLoop(transfer.edge.join) && !transfer.onlySkips) Effort.EveryRow
+    else super.effort(transfer, isAFeeder)
+
+  override def labelled(plain: Label): Label = plain
 }
 
 final class StoredFilterUse(stored: StoredMatch) extends FilterKind {

@@ -2,7 +2,7 @@ package lbfspark.plugin.planning
 
 import scala.collection.mutable
 
-import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.catalyst.expressions.{Expression, IsNotNull}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.IndexedScan
@@ -39,6 +39,17 @@ final class IndexMatching(folder: IndexFolder) {
     index <- orNoted(opened)
     found <- matched(index, format, table, keys.map(IndexKey.of(table, _))).toSeq.flatMap(orNoted)
   } yield found
+
+  /** For a scan that uses no index, though its predicates name a column of one. */
+  def noteUnused(scan: LogicalPlan): Unit = {
+    val named = Scans.predicates(scan).filterNot(_.isInstanceOf[IsNotNull]).flatMap(_.references)
+    for {
+      format <- TableFormat.of(scan) if named.nonEmpty
+      index <- folder.of(format.roots(Scans.leaf(scan).get)).flatMap(_.toOption)
+      columns = index.manifest.columns.map(_.name)
+      if named.exists(used => columns.exists(used.name.equalsIgnoreCase)) && noted.isEmpty
+    } refuse(NoKeysToLookUp(index.name, columns.mkString(", ")))
+  }
 
   /** None if it is an index on another key. A renamed column matches by how it is read. */
   private def matched(

@@ -147,9 +147,9 @@ final class Placement(graph: JoinGraph, transfers: Seq[Transfer]) {
     }
     val plain = Label(
       Names.owner(edge.build.node, edge.buildKeys.headOption),
-      Names.keys(edge.buildKeys),
+      Names.keys(edge.buildKeys, edge.build.node),
       Names.tables(edge.probe.node),
-      Names.keys(edge.probeKeys),
+      Names.keys(edge.probeKeys, edge.probe.node),
       transfer.skips.refusals,
       () => (Signature.of(top.node), path(edge.build), path(edge.probe))
     )

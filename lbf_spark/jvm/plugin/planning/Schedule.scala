@@ -2,7 +2,7 @@ package lbfspark.plugin.planning
 
 import scala.collection.mutable
 
-import org.apache.spark.sql.catalyst.plans.logical.Project
+import org.apache.spark.sql.catalyst.plans.logical.{Join, Project}
 
 import lbfspark.plugin.formats.Delta
 import lbfspark.plugin.graph._
@@ -29,14 +29,17 @@ final class Transfer(
   def isWanted: Boolean = shouldPay || isWorthALook
 
   /**
-   * No estimate tells a short list of ids from a table that holds every key. So a small build side
-   * is always offered to a large scan that can skip.
+   * No estimate tells a short list of ids from a table that holds every key. So the keys of a far
+   * smaller side are always gathered, if there is a scan that can skip or a shuffle to spare. The
+   * probe then finds out what share passes.
    */
   private def isWorthALook = {
     val (buildRows, probeRows) = (Estimates.rows(edge.build.node), Estimates.rows(edge.probe.node))
-    buildRows <= settings.thresholds.smallBuildRows && edge.toleratesPartialKeys &&
-    probeRows >= settings.thresholds.largeProbeRows.max(Transfer.LeastRowsPerKey * buildRows) &&
-    skips.allowed.nonEmpty
+    val isSmall = buildRows <= settings.thresholds.smallBuildRows
+    val maySkip = isSmall && probeRows >= Transfer.LeastRowsPerKey * buildRows &&
+      edge.toleratesPartialKeys && skips.allowed.nonEmpty
+    val mayDrop = probeRows >= Transfer.FarSmaller * buildRows && edge.isCostly
+    probeRows >= settings.thresholds.largeProbeRows && (maySkip || mayDrop)
   }
 
   /** Itself, and all that it is fed by. */
@@ -45,6 +48,7 @@ final class Transfer(
 
 private object Transfer {
   private val LeastRowsPerKey = 10
+  private val FarSmaller = 50
 }
 
 /**
@@ -88,9 +92,26 @@ final class Schedule(
     val filtered = transfers.map(_.edge.join).toSet
     candidates.map {
       case (join, _) if filtered(join) => join -> None
-      case (join, Left(reason)) => join -> Some(reason)
-      case (join, Right(unused)) => join -> Some(whyNoGain(unused))
+      case (join, Left(reason: HintNotFollowed)) => join -> Some(reason)
+      case (join, chosen) =>
+        join -> whyNotTheLargerSide(join).orElse(Some(chosen.fold(identity, whyNoGain)))
     }
+  }
+
+  /** That is the side worth filtering, so what stands in its way is the reason that matters. */
+  private def whyNotTheLargerSide(join: PlanPosition): Option[Reason] = {
+    val allowed = Safety.prunable(join.node.asInstanceOf[Join].joinType)
+    val sides = inputsToFilter(join).filter(allowed.contains)
+    for {
+      larger <- sides.sortBy(side => -Estimates.rows(join.node.children(side))).headOption
+      if sides.size > 1 && !Safety.readsAStream(join.node.children(larger))
+      reason <- graph.edgesOf(join, Seq(larger)) match {
+        case Left(reason) => Some(reason)
+        case Right(edges) =>
+          val obstacles = edges.map(graph.whyNotReadFirst)
+          obstacles.head.filter(_ => obstacles.forall(_.nonEmpty))
+      }
+    } yield reason
   }
 
   private def isConsidered(join: PlanPosition) = settings.enabled || hints.request(join).nonEmpty
@@ -110,7 +131,8 @@ final class Schedule(
   private def choose(edges: Seq[Edge]): Either[Reason, Seq[Transfer]] = {
     val usable = edges
       .filter(graph.whyNotReadFirst(_).isEmpty)
-      .flatMap(edge => assess(edge) +: byIndexes(edge))
+      .flatMap(edge =>
+        if (edge.ends.isEmpty) assess(edge) +: byIndexes(edge) else Seq(assess(edge)))
     val directions = usable
       .map(_.edge.build)
       .distinct
@@ -148,7 +170,9 @@ final class Schedule(
   private def lookUp(edge: Edge, isFed: Boolean): Lookup = {
     val isRightBelowItsBroadcast =
       Exchanges.isBroadcast(edge.build) && edge.route.tail.forall(_.node.isInstanceOf[Project])
-    storedFilters.filterNot(_ => isRightBelowItsBroadcast).fold(Lookup())(_.lookUp(edge, isFed))
+    storedFilters
+      .filterNot(_ => isRightBelowItsBroadcast || edge.ends.nonEmpty)
+      .fold(Lookup())(_.lookUp(edge, isFed))
   }
 
   private def assess(whole: Edge): Transfer = {
@@ -175,11 +199,15 @@ final class Schedule(
     val dropping = if (onlySkips) 0 else rows(edge.probe) * perRow
     val making = Costs.making(edge, rows(edge.build), stored.found.nonEmpty, settings.thresholds)
     val isForced = own.force || hints.buildSideIn(edge.build).nonEmpty
+    val kind = edge.ends
+      .map(new RangesInQuery(_))
+      .orElse(stored.found.map(new StoredFilterUse(_)))
+      .getOrElse(new InQueryFilter(stored.passedOver))
     new Transfer(
       edge,
       skips,
       own,
-      stored.found.fold[FilterKind](new InQueryFilter(stored.passedOver))(new StoredFilterUse(_)),
+      kind,
       feeders,
       passing,
       skipping + dropping - making,
@@ -243,7 +271,9 @@ final class Schedule(
     val mostSaved =
       probeRows * (Costs.savedBySkipping(edge, skips) + Costs.savedByDropping(edge, edge.join))
     def making = Costs.making(edge, buildRows, isStored = false, settings.thresholds)
-    if (mostSaved > 0 || probeRows == 0) {
+    val isOnlyLookedUp =
+      Exchanges.isBroadcast(edge.build) && !edge.isCostly && skips.allowed.isEmpty
+    if ((mostSaved > 0 || probeRows == 0) && !isOnlyLookedUp) {
       if (buildRows > probeRows) BuildSideLarger(name, probeRows)
       else if (mostSaved < making) TooFewRows(name, probeRows)
       else MostRowsMatch(name, probeRows)

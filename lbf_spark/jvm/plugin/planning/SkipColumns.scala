@@ -1,13 +1,13 @@
 package lbfspark.plugin.planning
 
 import org.apache.spark.SPARK_VERSION
-import org.apache.spark.sql.catalyst.expressions.Expression
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
 import org.apache.spark.sql.internal.SQLConf
 
 import lbfspark.plugin.execution.SkipColumn
 import lbfspark.plugin.filters.Keys
-import lbfspark.plugin.formats.TableFormat
-import lbfspark.plugin.graph.{Edge, Scans}
+import lbfspark.plugin.formats.{FooterTable, TableFormat}
+import lbfspark.plugin.graph.{Edge, Ranges, Scans}
 import lbfspark.plugin.reasons._
 
 /**
@@ -23,14 +23,16 @@ final class SkipColumns(edge: Edge) {
 
   private lazy val decisions: Seq[Either[Reason, SkipColumn]] = for {
     format <- TableFormat.of(scan).toSeq if Scans.isPlainScan(scan)
-    (key, position) <- keys.zipWithIndex
+    (key, position) <- keys.zipWithIndex if !(edge.toleratesPartialKeys && Ranges.needsARange(key))
   } yield whyNotByThisKey(format).toLeft(key).flatMap(decide(format, _, position))
 
   lazy val allowed: Seq[SkipColumn] = decisions.flatMap(_.toOption)
   lazy val refusals: Seq[Reason] = decisions.flatMap(_.swap.toOption).distinct
 
   def areLeftToTasks: Boolean = allowed.forall(each =>
-    Scans.storedColumn(table, keys(each.position)).exists(each.format.skipsInTasks(table, _)))
+    Scans
+      .storedField(table, keys(each.position))
+      .exists(stored => each.format.skipsInTasks(table, stored.references.head)))
 
   private def table = Scans.leaf(scan).get
 
@@ -43,9 +45,20 @@ final class SkipColumns(edge: Edge) {
     }
   }
 
+  private def whyNotStored(key: Expression): Reason = key match {
+    case Scans.Padded(column: Attribute, width) => UncomparedType(column.name, s"char($width)")
+    case _ => ComputedKey()
+  }
+
   private def decide(format: TableFormat, key: Expression, position: Int) =
-    Scans.storedColumn(table, key).toRight[Reason](ComputedKey()).flatMap { column =>
-      format.whyNotSkipped(table, column).toLeft(SkipColumn(format, position, keepsNulls))
+    Scans.storedField(table, key).toRight(whyNotStored(key)).flatMap { stored =>
+      val (column, fields) = (stored.references.head, Scans.fieldsTo(stored))
+      if (fields.nonEmpty && !format.skipsByFields(table)) Left(NestedKey())
+      else if (!fields.forall(FooterTable.isReadByName)) Left(NotAStoredColumn(fields.last.name))
+      else
+        format
+          .whyNotSkipped(table, column.withDataType(stored.dataType))
+          .toLeft(SkipColumn(format, position, keepsNulls))
     }
 }
 

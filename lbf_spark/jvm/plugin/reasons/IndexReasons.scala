@@ -20,6 +20,12 @@ case class ColumnReadDifferently(index: String, column: String)
       s"$column is now read with another type, from another stored column, or under other settings",
       "Index the table again.")
 
+case class NoKeysToLookUp(index: String, columns: String)
+    extends IndexNotUsed(
+      index,
+      s"the query gives it no values of $columns to look up",
+      "Compare each such column itself, with = or IN, or join on it.")
+
 case class KeysAreEverywhere() extends Reason("Its keys lie in nearly every file.")
 
 case class ScanIsCheaper()

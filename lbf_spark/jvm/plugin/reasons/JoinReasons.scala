@@ -19,7 +19,7 @@ case class StreamOnProbeSide()
     extends Unsafe("A stream's rows may be kept for later, so only a table is filtered.")
 
 case class NoEquality()
-    extends Unsafe("The condition has no equality between the two sides to filter on.")
+    extends Unsafe("The condition has no equality or range between the two sides to filter on.")
 
 case class NotIn()
     extends Unsafe(
@@ -71,7 +71,10 @@ case class ProbeSideShared()
     extends Reason(
       "Spark computes the side that could be filtered once, for this join and for another use.")
 
-case class NoExchange() extends Reason("Spark neither shuffles nor broadcasts it by its keys.")
+case class NoExchange()
+    extends Reason(
+      "Spark joins it as a cartesian product, in which neither side runs first.",
+      "Give the smaller side the hint BROADCAST.")
 
 case class ProbeSideBroadcast()
     extends Reason("Spark broadcasts the side that could be filtered, before it reads the other.")

@@ -38,6 +38,10 @@ case class StoragePartitionedJoin()
 
 case class ComputedKey() extends NotSkipped("the key is computed", "Store it in a column.")
 
+case class NestedKey()
+    extends NotSkipped(
+      "a struct's field is skipped by only in Parquet, and in Delta with no mapping")
+
 case class KeyNeedsAllItsRows()
     extends NotSkipped("only one integer is skipped by below an aggregate, window or outer join")
 

@@ -27,7 +27,10 @@ final class History {
         .takeRight(History.MostQueries)
       root.foreach(underRoot(_) = all)
       // Ids rise, so the queries that began after this one are those that it ran.
-      name.foreach(ended(_) = all.collect { case (id, report) if id >= execution => report })
+      val ran = all.collect { case (id, report) if id >= execution => report }
+      if (query.analyzed.getClass.getName.startsWith("org.apache.spark.sql.delta."))
+        ran.foreach(History.dropJoinsOfDelta)
+      name.foreach(ended(_) = ran)
     }
   }
 
@@ -37,6 +40,16 @@ final class History {
 
 private object History {
   private val MostQueries = 64
+
+  /** With these, a command rewrites the files that it chose, and keeps its deletion vectors. */
+  private def dropJoinsOfDelta(report: JsonNode): Unit = {
+    val joins = report.get("joins").elements
+    while (joins.hasNext) {
+      val join = joins.next()
+      val isOnFiles = Set("filePath = dvFilePath", "path = path")(join.get("on").asText)
+      if (isOnFiles || join.get("code").asText == "KeepsUnmatchedRows") joins.remove()
+    }
+  }
 
   // The class is in another package from Spark 4.1 on.
   private def nameOf(query: QueryExecution): Option[String] =

@@ -108,7 +108,7 @@ object Report {
   private def partsOf(join: Join): (String, String, String) = {
     val pairs = Safety.equalities(join)
     def owner(side: Int) = Names.owner(join.children(side), pairs.headOption.map(_(side)))
-    val on = pairs.map(_.map(key => Names.keys(Seq(key))).mkString(" = ")).mkString(", ")
+    val on = pairs.map(_.map(key => Names.keys(Seq(key), join)).mkString(" = ")).mkString(", ")
     (owner(0), owner(1), on)
   }
 

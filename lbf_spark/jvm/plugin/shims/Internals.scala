@@ -64,6 +64,9 @@ object Internals {
   def isAConnectFrame(node: LogicalPlan): Boolean =
     node.getTagValue(LogicalPlan.PLAN_ID_TAG).nonEmpty
 
+  /** Whether Spark SQL declares a setting of this name. */
+  def isASetting(name: String): Boolean = SQLConf.containsConfigKey(name)
+
   def isRedacted(property: String): Boolean =
     Utils.redact(SparkEnv.get.conf, Seq(property -> "")).head._2.nonEmpty
 }

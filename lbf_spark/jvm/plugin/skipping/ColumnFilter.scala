@@ -12,12 +12,13 @@ import lbfspark.plugin.filters.{ColumnDomain, JoinFilter, Span}
 case class Extent(values: Option[Span], hasNulls: Boolean)
 
 /**
- * The values of a column that a join can use: those at `position` in its `keys`. They may arrive
- * while the scan runs, so ask `isKnown` first. `disorder` counts the parts of the table whose order
- * defeats skipping.
+ * The values of a column, or of these `fields` within it, that a join can use: those at `position`
+ * in its `keys`. They may arrive while the scan runs, so ask `isKnown` first. `disorder` counts the
+ * parts of the table whose order defeats skipping.
  */
 case class ColumnFilter(
     name: String,
+    fields: Seq[String],
     dataType: DataType,
     keepsNulls: Boolean,
     keys: JoinFilter,
@@ -25,21 +26,41 @@ case class ColumnFilter(
     disorder: SQLMetric) {
   import ColumnFilter._
 
+  def path: Seq[String] = name +: fields
+
   def isKnown(): Boolean = keys.domain(position).nonEmpty
 
   @transient lazy val domain: ColumnDomain = keys.domain(position).get
 
-  /** Whether it is known, and any writer stores each of its values just as Spark has it. */
-  def isComparable(): Boolean = {
-    def isWithin(low: Long, high: Long) = domain.size == 0 ||
-      Span.order.gteq(domain(0).low, low) && Span.order.lteq(domain(domain.size - 1).high, high)
-    isKnown() && (dataType match {
-      case DateType => isWithin(FirstDay, LastDay)
-      case TimestampType | TimestampNTZType =>
-        isWithin((FirstDay + 1) * MICROS_PER_DAY, LastDay * MICROS_PER_DAY)
-      case _: DecimalType => isWithin(Long.MinValue + 1, Long.MaxValue - 1)
-      case _ => true
-    })
+  /**
+   * Whether it is known, and any writer stores each end of its spans just as Spark has it. A span
+   * may also be open at one end.
+   */
+  def isComparable(): Boolean = isKnown() && reliable.forall { case (first, last) =>
+    def isReliable(end: Any) = Span.order.gteq(end, first) && Span.order.lteq(end, last)
+    domain.size == 0 || {
+      val (lowest, highest) = (domain(0), domain(domain.size - 1))
+      (lowest.low == Long.MinValue || isReliable(lowest.low)) &&
+      (highest.high == Long.MaxValue || isReliable(highest.high)) &&
+      (lowest.high == Long.MaxValue || isReliable(lowest.high)) &&
+      (highest.low == Long.MinValue || isReliable(highest.low))
+    }
+  }
+
+  /** The same span, but open where it reaches past what every writer stores alike. */
+  def opened(span: Span): (Option[Any], Option[Any]) = reliable match {
+    case Some((first, last)) =>
+      (
+        Some(Span.order.min(span.low, last)).filter(Span.order.gteq(_, first)),
+        Some(Span.order.max(span.high, first)).filter(Span.order.lteq(_, last)))
+    case None => (Some(span.low), Some(span.high))
+  }
+
+  private def reliable: Option[(Long, Long)] = Some(dataType).collect {
+    case DateType => (FirstDay, LastDay)
+    case TimestampType | TimestampNTZType =>
+      ((FirstDay + 1) * MICROS_PER_DAY, LastDay * MICROS_PER_DAY)
+    case _: DecimalType => (Long.MinValue + 1, Long.MaxValue - 1)
   }
 
   def meets(extent: Extent): Boolean =

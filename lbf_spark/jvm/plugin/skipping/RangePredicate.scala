@@ -11,33 +11,41 @@ import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.Span
 
-/** Rising ranges of a column as a predicate, in the forms that readers take. */
-final class RangePredicate private (filter: ColumnFilter, ranges: Seq[(Any, Any)]) {
-  private val name = QuotingUtils.quoteIfNeeded(filter.name)
+/**
+ * Rising ranges of a column as a predicate, in the forms that readers take. None is an open end.
+ */
+final class RangePredicate private (filter: ColumnFilter, ranges: Seq[(Option[Any], Option[Any])]) {
+  private val name = filter.path.map(QuotingUtils.quoteIfNeeded).mkString(".")
 
-  def inARange: Filter = anyOf(ranges.map { case (low, high) =>
-    if (low == high) EqualTo(name, low)
-    else And(GreaterThanOrEqual(name, low), LessThanOrEqual(name, high))
+  def inARange: Filter = anyOf(ranges.map {
+    case (Some(low), Some(high)) if low == high => EqualTo(name, low)
+    case (low, high) => (atLeast(low) ++ atMost(high)).reduceOption(And).getOrElse(IsNotNull(name))
   })
 
   /** The same as an AND of ORs. ORC makes that form itself, and gives up past eight ranges. */
   def inNoGap: Filter =
     if (ranges.forall(range => range._1 == range._2)) inARange
     else {
-      val below = None +: ranges.map(range => Some(LessThanOrEqual(name, range._2)))
-      val above = ranges.map(range => Some(GreaterThanOrEqual(name, range._1))) :+ None
-      balanced[Filter](below.zip(above).map(gap => anyOf(gap._1.toSeq ++ gap._2)), And)
+      val below = Nil +: ranges.map(range => atMost(range._2))
+      val above = ranges.map(range => atLeast(range._1)) :+ Nil
+      val gaps = below.zip(above).map(gap => gap._1 ++ gap._2).filter(_.nonEmpty)
+      balanced[Filter](gaps.map(anyOf), And)
     }
 
+  /** For a column of integers, whose ranges are never open. */
   def expression(column: Attribute): Expression = {
     val inside = ranges.map { case (low, high) =>
       expressions.And(
-        expressions.GreaterThanOrEqual(column, new KeyLiteral(Literal(low))),
-        expressions.LessThanOrEqual(column, new KeyLiteral(Literal(high))))
+        expressions.GreaterThanOrEqual(column, new KeyLiteral(Literal(low.get))),
+        expressions.LessThanOrEqual(column, new KeyLiteral(Literal(high.get))))
     }
     val isNull = Seq(expressions.IsNull(column)).filter(_ => filter.keepsNulls || inside.isEmpty)
     balanced[Expression](inside ++ isNull, expressions.Or(_, _))
   }
+
+  private def atLeast(low: Option[Any]): Seq[Filter] = low.map(GreaterThanOrEqual(name, _)).toSeq
+
+  private def atMost(high: Option[Any]): Seq[Filter] = high.map(LessThanOrEqual(name, _)).toSeq
 
   private def anyOf(parts: Seq[Filter]) =
     balanced[Filter](parts ++ Seq(IsNull(name)).filter(_ => filter.keepsNulls || parts.isEmpty), Or)
@@ -61,11 +69,11 @@ object RangePredicate {
 
   /** At most `most` ranges that hold these spans. None if a bound can't be written exactly. */
   def of(filter: ColumnFilter, rising: IndexedSeq[Span], most: Int): Option[RangePredicate] = {
-    val ranges = Span.coarsened(rising, most).map { span =>
-      literal(span.low, filter.dataType).flatMap(low =>
-        literal(span.high, filter.dataType).map((low, _)))
-    }
-    if (ranges.forall(_.nonEmpty)) Some(new RangePredicate(filter, ranges.flatten)) else None
+    val ends = Span.coarsened(rising, most).map(filter.opened)
+    def written(end: Option[Any]) = end.flatMap(literal(_, filter.dataType))
+    val isExact = ends.forall(each => Seq(each._1, each._2).forall(e => e.size == written(e).size))
+    Some(new RangePredicate(filter, ends.map(each => (written(each._1), written(each._2)))))
+      .filter(_ => isExact)
   }
 
   private def literal(value: Any, dataType: DataType): Option[Any] = (value, dataType) match {
