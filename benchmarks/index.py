@@ -1,6 +1,7 @@
 """An index over a table's files, against Spark, the plugin alone and Parquet's Bloom filters.
 
-`sizes` and `queries` use 20M rows in 100 files. `upserts` needs a format's jars, as lakes.py does.
+`sizes` and `queries` use 20M rows in 100 files. `compacted` has them in four, or in a Delta
+table after OPTIMIZE. A format needs its jars, as in lakes.py.
 `large` indexes 200M rows in 10,000 files with a driver of 1 GB.
 Each timed query reads the index's manifest and pages from disk again.
 """
@@ -154,6 +155,38 @@ def queries(spark: SparkSession, scratch: Path, rounds: int) -> None:
     print(f"Two builds took {build:.1f} s and {first:.1f} s, and one more file {refresh:.2f} s.")
 
 
+def compacted(spark: SparkSession, scratch: Path, rounds: int, kind: str | None) -> None:
+    stored = table(spark, FOLDER / "compacted", lambda: events(spark, UUID, 0, ROWS, 4))
+    if kind:
+        small_files = table(spark, FOLDER / "uuids", lambda: events(spark, UUID, 0, ROWS, FILES))
+        name = table_formats.create(small_files, kind)
+        spark.sql(f"OPTIMIZE {name}")
+        stored = spark.table(name)
+    card, filters = lbf.index(stored, "k", scratch / "filters"), scratch / "filters"
+    lines = []
+    for number, (name, ids) in enumerate(
+        {
+            "a join to 1 key": (ROWS // 3, ROWS // 3 + 1, 1),
+            "10 keys from everywhere": (777, ROWS, ROWS // 10),
+            "100 keys from everywhere": (777, ROWS, ROWS // 100),
+            "10,000 recent keys": (ROWS - 1_000_000, ROWS, 100),
+            "10,000 keys from everywhere": (777, ROWS, 2000),
+        }.items()
+    ):
+        made = spark.range(*ids, 1).selectExpr(f"{UUID} AS k")
+        keys = table(spark, scratch / f"keys{number}", lambda made=made: made)
+
+        def contender(switch: Callable[[], None], keys: DataFrame = keys):
+            return lambda: (switch(), timed(lambda: digest(stored.join(keys, "k"))))[1]
+
+        both = {"index": lambda: use(spark, filters), "spark": lambda: lbf.disable(spark)}
+        ours, theirs = race({each: contender(switch) for each, switch in both.items()}, rounds)
+        lines.append([name, f"{ours:.2f}, {theirs:.2f}", f"{ours / theirs:.2f}"])
+    print_table(["", "seconds: ours, Spark", "time, of Spark"], lines)
+    size = f"{8 * card.nbytes / card.keys:.1f} bits a key"
+    print(f"The index of {card.files} file(s) has {size}, and took {card.seconds:.0f} s to build.")
+
+
 def upserts(spark: SparkSession, scratch: Path, rounds: int, kind: str) -> None:
     rows = table(spark, FOLDER / "uuids", lambda: events(spark, UUID, 0, ROWS, FILES))
     spark.conf.set("spark.sql.files.maxPartitionBytes", "16m")  # One file to a task
@@ -200,18 +233,18 @@ def large(spark: SparkSession, scratch: Path, _: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workload", choices=["sizes", "queries", "upserts", "large"])
-    parser.add_argument("kind", nargs="?", choices=["iceberg", "delta"], default="delta")
+    parser.add_argument("workload", choices=["sizes", "queries", "compacted", "upserts", "large"])
+    parser.add_argument("kind", nargs="?", choices=["iceberg", "delta"])
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     os.environ.setdefault("LBF_SECRET", secret.generate())
     with tempfile.TemporaryDirectory(dir=DATA if DATA.exists() else None) as folder:
-        jars = str(Path(sys.prefix, "jars", args.kind, "*")) if args.workload == "upserts" else ""
+        jars = str(Path(sys.prefix, "jars", args.kind, "*")) if args.kind else ""
         settings = table_formats.settings(jars, folder) | {"spark.sql.warehouse.dir": folder}
         memory = "1g" if args.workload == "large" else "8g"
         spark = start_spark(memory, jars, settings | {BROADCAST: "10MB"})
-        if args.workload == "upserts":
-            upserts(spark, Path(folder), args.rounds, args.kind)
+        if args.workload in ("upserts", "compacted"):
+            globals()[args.workload](spark, Path(folder), args.rounds, args.kind)
         else:
             globals()[args.workload](spark, Path(folder), args.rounds)
 

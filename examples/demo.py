@@ -1,33 +1,71 @@
-"""Run the builder job, both engines and an index, then compare two queries under the plugin.
+"""Train a learned filter with the builder job, join through it and attack it; then the plugin.
 
-The Lahman baseball tables come from SABR (CC BY-SA 3.0), through the pylahman package.
+The words are from Robyn Speer's wordfreq package, whose data is under CC BY-SA 4.0.
 """
 
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-import pylahman
+import numpy as np
+import pandas as pd
+import pyspark
+import wordfreq
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import lbf_spark as lbf
-from lbf_spark import cli, secret
+from lbf_spark import secret
+from lbf_spark.audit import targets
+from lbf_spark.audit.adversaries import ModelSearch
+from lbf_spark.audit.games import Arena
 
-REVENUE = """
-SELECT n_name, sum(l_extendedprice) AS revenue
-FROM lineitem JOIN orders ON l_orderkey = o_orderkey JOIN customer ON o_custkey = c_custkey
-JOIN nation ON c_nationkey = n_nationkey JOIN region ON n_regionkey = r_regionkey
-WHERE r_name = 'ASIA' AND year(o_orderdate) = 1994 GROUP BY n_name ORDER BY n_name
-"""
-URGENT = """
-SELECT l_shipmode, avg(l_quantity) FROM lineitem JOIN orders ON l_orderkey = o_orderkey
-WHERE o_orderpriority = '1-URGENT' AND o_totalprice > 300000 GROUP BY l_shipmode
-"""
+ROOT = Path(__file__).resolve().parent.parent
+WORDS_EACH, MENTIONS, FINNISH_SHARE = 150_000, 6_000_000, 0.05
+
+
+def word_lists() -> tuple[list[str], list[str]]:
+    """Finnish words, and the words of four other languages."""
+    finnish = wordfreq.top_n_list("fi", WORDS_EACH)
+    others = {w for code in ("en", "es", "fr", "de") for w in wordfreq.top_n_list(code, WORDS_EACH)}
+    return finnish, sorted(others - set(finnish))
+
+
+def write_tables(spark: SparkSession, folder: Path, finnish: list[str], others: list[str]) -> None:
+    """A Finnish dictionary, and wide rows that each mention one word of any language."""
+    pd.DataFrame({"word": finnish, "rank": range(len(finnish))}).to_parquet(folder / "dictionary")
+    random = np.random.default_rng(0)
+    is_finnish = random.random(MENTIONS) < FINNISH_SHARE
+    own, other = (random.integers(len(each), size=MENTIONS) for each in (finnish, others))
+    codes = np.where(is_finnish, own, len(finnish) + other)
+    words = pd.DataFrame({"word": pd.Categorical.from_codes(codes, finnish + others)})
+    words.to_parquet(folder / "words", row_group_size=MENTIONS // 8)
+    details = [f"'source-' || int(rand({n}) * 3000) AS detail{n}" for n in range(12)]
+    spark.read.parquet(str(folder / "words")).selectExpr("word", *details).write.parquet(
+        str(folder / "mentions")
+    )
+
+
+def builder_job(folder: Path) -> float:
+    print("\n1. The builder job learns what the dictionary's words look like.\n", flush=True)
+    home = Path(pyspark.__path__[0])
+    flags = "--build dictionary --on word --probe mentions --secret env:LBF_SECRET --output fi.lbf"
+    started = time.perf_counter()
+    done = subprocess.run(
+        [home / "bin/spark-submit", ROOT / "jobs/build_filter.py", *flags.split()],
+        cwd=folder,
+        env=os.environ | {"SPARK_HOME": str(home)},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        sys.exit(done.stderr[-3000:])
+    print(f"$ spark-submit jobs/build_filter.py {flags}\n{done.stdout}")
+    return time.perf_counter() - started
 
 
 def shuffled_bytes(spark: SparkSession) -> int:
@@ -41,144 +79,84 @@ def checksum(joined: DataFrame) -> tuple[int, int]:
     return tuple(joined.agg(F.count("*"), F.sum(row_hash)).first())
 
 
-def compare(title: str, probe: DataFrame, build: DataFrame, key: str) -> None:
-    spark, probe_rows = probe.sparkSession, probe.count()
-    matches = probe.join(build, key, "semi").count()
-    print(f"\n{title}: {matches:,} of {probe_rows:,} rows have a match")
-    layout = "{:<8}{:>14}{:>13}{:>11}{:>11}{:>13}{:>9}  {}"
-    print(
-        layout.format(
-            "",
-            "rows dropped",
-            "shuffled MB",
-            "MB saved",
-            "filter kB",
-            "false pos.",
-            "seconds",
-            "result",
-        )
-    )
-    for engine in ("plain", "jvm", "pandas"):
+def race(spark: SparkSession, joins: dict[str, Callable[[float], DataFrame]]) -> None:
+    """Each join takes the share of the mentions to use, so that a small one can warm it up."""
+    print(f"{'':<28}{'seconds':>9}{'shuffled MB':>13}  result")
+    results = []
+    for name, join in joins.items():
+        checksum(join(0.02))
         before, started = shuffled_bytes(spark), time.perf_counter()
-        if engine == "plain":
-            expected = result = checksum(probe.join(build, key))
-        else:
-            try:
-                joined = lbf.join(probe, build, key, engine=engine, model=None)
-            except lbf.LbfError as error:
-                print(f"{engine:<8}{error}")
-                continue
-            result = checksum(joined)
-        seconds, shuffled = time.perf_counter() - started, (shuffled_bytes(spark) - before) / 1e6
-        if result != expected:
-            sys.exit(f"The {engine} engine's result differs from the plain join's.")
-        if engine == "plain":
-            plain_shuffled, cells = shuffled, ["0", f"{shuffled:.1f}", "", "", ""]
-        else:
-            (used,) = lbf.explain(joined).filters
-            kept = used.kept
-            cells = [
-                f"{probe_rows - kept:,}",
-                f"{shuffled:.1f}",
-                f"{plain_shuffled - shuffled:.1f}",
-            ]
-            cells += [
-                f"{used.bytes / 1e3:.1f}",
-                f"{(kept - matches) / (probe_rows - matches):.2%}",
-            ]
-        print(layout.format(engine, *cells, f"{seconds:.1f}", "" if engine == "plain" else "equal"))
+        results.append(checksum(join(1)))
+        seconds, shuffled = time.perf_counter() - started, shuffled_bytes(spark) - before
+        if results[-1] != results[0]:
+            sys.exit(f"The result of {name} differs from the plain join's.")
+        print(f"{name:<28}{seconds:>9.1f}{shuffled / 1e6:>13.0f}  {results[-1][0]:,} rows")
 
 
-def plugin(spark: SparkSession, page: Path) -> None:
-    print("\nUnchanged SQL over TPC-H tables, with no broadcast joins")
-    report = lbf.compare({"revenue in Asia": REVENUE, "urgent orders": URGENT}, rounds=2)
-    print(report)
-    if any(query.result != "equal" for query in report.queries):
-        sys.exit("The plugin's result differs from the plain query's.")
-    page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(report.to_html(), encoding="utf-8")
-    print(f"The chart and the join graphs are at {page.resolve().as_uri()}")
+def attacks(known: lbf.Filter, finnish: list[str], others: list[str]) -> None:
+    print("\n3. An attacker with each filter, but no secret, crafts words that its model likes.\n")
+    data = targets.Dataset.of(finnish, others[::4])
+    contenders = {
+        "a standard learned filter": targets.standard_learned(0.01)(data),
+        "lbf-spark": targets.of_filter(known),
+    }
+    print(f"{'unmatched words that pass':<28}{'ordinary':>9}{'crafted':>13}")
+    ordinary = targets.Dataset.of(finnish, others[1::4]).negatives
+    for name, target in contenders.items():
+        crafted = Arena(data, target).always_bet(ModelSearch())
+        print(f"{name:<28}{target.test(ordinary).mean():>9.1%}{crafted.rate:>13.1%}")
 
 
-def builder_job(folder: str, appearances: DataFrame) -> None:
-    print("\nThe builder job saves a filter of the people born since 1990")
-    os.environ.setdefault("LBF_SECRET", secret.generate())
-    flags = ["--build", f"{folder}/young", "--probe", f"{folder}/appearances.parquet"]
-    cli.main(["build", *flags, "--on", "playerID", "--output", f"{folder}/young.lbf"])
-    with lbf.load(f"{folder}/young.lbf") as young:
-        kept = appearances.where(young.udf()("playerID")).count()
-    print(f"As a pandas UDF it keeps {kept:,} of {appearances.count():,} appearances.")
-
-
-def index(spark: SparkSession, folder: str) -> None:
-    print(
-        "\nAn index finds the files that hold a join's keys, in a table that is not in their order"
+def plugin_and_index(spark: SparkSession, folder: Path) -> None:
+    print("\n4. The plugin filters unchanged SQL, and an index finds keys in a table's files.\n")
+    events = spark.range(0, 1_000_000, 1, 10).selectExpr("md5(string(id)) AS event_id", "id")
+    events.write.parquet(str(folder / "events"))
+    stored = spark.read.parquet(str(folder / "events"))
+    lbf.index(stored, "event_id", folder / "filters")
+    lbf.enable(spark, filters=folder / "filters")
+    query = spark.sql(
+        "SELECT count(*) FROM {events} JOIN {recent} USING (event_id)",
+        events=stored,
+        recent=events.where("id > 999000"),
     )
-    events = spark.range(4_000_000, numPartitions=40).selectExpr(
-        "md5(string(id)) AS event_id", "id"
-    )
-    events.write.parquet(f"{folder}/events")
-    stored = spark.read.parquet(f"{folder}/events")
-    print(lbf.index(stored, "event_id", f"{folder}/filters"))
-    recent = spark.range(3_900_000, 4_000_000, 100).selectExpr("md5(string(id)) AS event_id")
-    expected = checksum(stored.join(recent, "event_id"))
-    lbf.enable(spark, filters=f"{folder}/filters")
-    joined = stored.join(recent, "event_id")
-    if checksum(joined) != expected:
-        sys.exit("The index's result differs from the plain join's.")
-    print(lbf.explain(joined))
-    lbf.disable(spark)
+    query.collect()
+    print(lbf.explain(query))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scale", default="1", help="TPC-H scale factor")
-    parser.add_argument("--html", type=Path, default=Path("data/demo.html"))
-    args = parser.parse_args()
-    scale = args.scale
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    os.environ.setdefault("LBF_SECRET", secret.generate())
     settings = {
         "spark.driver.memory": "2g",
-        "spark.sql.autoBroadcastJoinThreshold": "-1",  # As if neither side were small.
-        "spark.sql.shuffle.partitions": "8",
+        "spark.sql.autoBroadcastJoinThreshold": "-1",  # As if the dictionary were too large
         "spark.ui.showConsoleProgress": "false",
     }
     spark = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
+    with tempfile.TemporaryDirectory() as name:
+        folder, (finnish, others) = Path(name), word_lists()
+        write_tables(spark, folder, finnish, others)
+        build_seconds = builder_job(folder)
 
-    with tempfile.TemporaryDirectory() as folder:
-        pylahman.Appearances().to_parquet(f"{folder}/appearances.parquet")
-        pylahman.People()[["playerID", "nameLast", "birthYear"]].to_parquet(
-            f"{folder}/people.parquet"
+        print(f"2. {MENTIONS:,} wide rows are joined to it. One in twenty has a Finnish word.\n")
+        known = lbf.load(folder / "fi.lbf")
+        mentions, words = (spark.read.parquet(str(folder / t)) for t in ("mentions", "dictionary"))
+
+        def joined(engine: str | None) -> Callable[[float], DataFrame]:
+            def join(share: float) -> DataFrame:
+                rows = mentions if share == 1 else mentions.limit(int(share * MENTIONS))
+                return (known.apply(rows, engine=engine) if engine else rows).join(words, "word")
+
+            return join
+
+        engines = {"the plain join": None, "with the pandas UDF": "pandas", "with Java": "jvm"}
+        race(spark, {title: joined(engine) for title, engine in engines.items()})
+        print(
+            f"The builder job took {build_seconds:.0f} s more, once, and that includes its start."
         )
-        tpchgen = Path(sys.executable).with_name("tpchgen-cli")
-        tables = ["lineitem", "orders", "customer", "nation", "region"]
-        flags = ["-s", scale, f"--tables={','.join(tables)}", f"--output-dir={folder}"]
-        subprocess.run([tpchgen, "parquet", *flags], check=True)
-        appearances, people, lineitem, orders = (
-            spark.read.parquet(f"{folder}/{name}.parquet")
-            for name in ("appearances", "people", "lineitem", "orders")
-        )
-        for name in tables:
-            spark.read.parquet(f"{folder}/{name}.parquet").createOrReplaceTempView(name)
-        people.where("birthYear >= 1990").write.parquet(f"{folder}/young")
-        builder_job(folder, appearances)
-        compare(
-            "Lahman appearances of people born since 1990",
-            appearances,
-            people.where("birthYear >= 1990"),
-            "playerID",
-        )
-        compare(
-            f"TPC-H SF{scale} lineitem of four months of orders",
-            lineitem.withColumnRenamed("l_orderkey", "o_orderkey"),
-            orders.where("o_orderdate BETWEEN '1995-01-01' AND '1995-04-30'"),
-            "o_orderkey",
-        )
-        print("\nTimes include building the filter. docs/performance.md has the benchmarks.")
-        index(spark, folder)
-        plugin(spark, args.html)
+        attacks(known, finnish, others)
+        plugin_and_index(spark, folder)
 
 
 if __name__ == "__main__":

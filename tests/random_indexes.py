@@ -4,9 +4,11 @@ import os
 import shutil
 from collections import Counter
 from contextlib import suppress
+from unittest.mock import patch
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
 from random_lakes import DeltaTable, IcebergTable, iceberg_table
 from random_tables import READING, PlainFiles, numbered, slices, some
@@ -14,20 +16,27 @@ from support import REFERENCE
 
 import lbf_spark as lbf
 from lbf_spark.errors import CannotFilter
+from lbf_spark.indexes import blocks
 from lbf_spark.spark.runtimes.classic import Classic
 
 
 class Indexed:
     """Mixed into a `Trial`."""
 
-    stretches, strays = (1, 5), (0, 0, 1)  # Only whole files are skipped, so keys must be few.
+    stretches, strays = (1, 5), (0, 0, 1)  # Many keys would lie in every file.
+    skipped_within_files = 0
 
     def index(self, table, key):
         """False where Spark itself can't read the table, or its reader is not one that is known."""
         options = some(self.dice, {"model": [None], "worst_case_fpr": [0.3], "fpr": [0.2]}, 0.1)
         self.story.append(("index", options))
+        # Blocks are scaled down, so that they cut across these files' pages and row groups.
+        sizes = {"FEWEST_ROWS_OF_A_FILE": [1, 1, 200, 10**6], "FEWEST_ROWS_OF_A_BLOCK": [1, 7, 90]}
+        sizes = some(self.dice, sizes, 1)
+        self.story.append(sizes)
         try:
-            card = lbf.index(table(), key, self.folder / "filters", secret=REFERENCE, **options)
+            with patch.multiple(blocks, **sizes):
+                card = lbf.index(table(), key, self.folder / "filters", secret=REFERENCE, **options)
         except Exception as error:
             self.story.append(str(error)[:300])
             assert "can't be indexed" in str(error) or not is_readable(table, key), self.story
@@ -71,7 +80,8 @@ class Indexed:
             lbf.disable(self.spark)
         assert got == expected, "\n".join(map(str, [*self.story, explanation]))
         assert "plugin failed" not in repr(explanation)
-        has_skipped = any(each.files_skipped for each in explanation.indexes)
+        Indexed.skipped_within_files += any(each.rows_skipped for each in explanation.indexes)
+        has_skipped = any(each.files_skipped or each.rows_skipped for each in explanation.indexes)
         return "skipped" if has_skipped and expected else "read"
 
 
@@ -93,6 +103,13 @@ def listed(table, key, build):
     return table().where(key.isin([Classic(spark).column_of(each) for each in values])).select("v")
 
 
+def with_row_numbers(table):
+    """Where the format has them, `v` also tells each row's place in its file."""
+    with suppress(AnalysisException):
+        return table.withColumn("v", F.col("v") + 10**10 * F.col("_metadata.row_index"))
+    return table
+
+
 def latest(table, key, build):
     totals = table().groupBy(key.alias("own")).agg(F.sum("v").alias("v"))
     return totals.join(build.hint("merge"), F.col("own").eqNullSafe(F.col("wanted")), "right")
@@ -110,14 +127,15 @@ QUERIES = {
         .select(F.hash("wanted").alias("v"))
         .union(build.select(F.lit(0)))
     ),
+    "numbered": lambda table, key, build: (
+        with_row_numbers(table()).join(F.broadcast(build), key == F.col("wanted")).select("v")
+    ),
     "grouped": latest,
     "listed": listed,
 }
 
 
 class IndexedFiles(Indexed, PlainFiles):
-    nested_share = 0
-
     def check(self, table, key, build):
         (self.folder / "filters").mkdir()
         if not self.index(table, key):

@@ -108,7 +108,7 @@ def refresh(
         built = _build(table, on, probe, probe_on, given)
         built.save(path)
         result = Refreshed(built._structure, newest, built._timings)
-        result.rebuilt = outcome.reason
+        result.rebuilt, result._why_no_model = outcome.reason, built._why_no_model
         return result
     result = Refreshed(outcome.structure, newest, {})
     if isinstance(outcome, refreshing.Grown):
@@ -153,7 +153,9 @@ def from_keys(
     )
     progress = Progress()
     structure = build_local(Routing(fields), rows, traffic, options, known, progress.step)
-    return Filter(structure, known, progress.timings)
+    built = Filter(structure, known, progress.timings)
+    built._why_no_model = " ".join(progress.notes)
+    return built
 
 
 def _build(
@@ -172,6 +174,7 @@ def _build(
     if source and (confirmed := recording.confirmed(keys, source)) != source:
         structure = structure.with_source(confirmed)
     built = Filter(structure, secret, progress.timings)
+    built._why_no_model = " ".join(progress.notes)
     built._why_not_stored = recording.why_no_query_uses(structure.routing, recorded, keys)
     return built
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -54,6 +55,7 @@ class Filter(Shown):
         self._timings = timings
         self._is_loaded, self._is_as_built = is_loaded, as_built
         self._local_tally = structure.new_tally()
+        self._why_no_model = ""
         self._why_not_stored = ""  # Why the plugin could never use what `build` made
 
     @cached_property
@@ -268,7 +270,7 @@ class Filter(Shown):
             >>> f.report.keys, f.report.worst_case_fpr <= 0.1
             (1000, True)
         """
-        return Report.of(self._structure, self._timings)
+        return replace(Report.of(self._structure, self._timings), why_no_model=self._why_no_model)
 
     @property
     def metrics(self) -> Metrics | None:
@@ -288,7 +290,7 @@ class Filter(Shown):
         return Metrics.of(self._structure, self._local_tally, 0) if self._local_tally[0] else None
 
     def plot(self) -> Any:
-        """A matplotlib figure of the regions, their scores and their rates.
+        """A matplotlib figure of the regions, their scores and their rates; or else of its size.
 
         Example:
             >>> f.plot().savefig("regions.png")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
 from lbf_spark.api import context
@@ -11,13 +12,13 @@ from lbf_spark.options import OF_AN_INDEX, UNSET, Unset, given_in
 from lbf_spark.secret import SecretSource
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import Column, DataFrame
 
 
 @context.documenting(OF_AN_INDEX)
 def index(
     table: DataFrame,
-    on: str | list[str],
+    on: str | Column | Sequence[str | Column],
     folder: str | os.PathLike[str],
     *,
     probe: DataFrame | None = None,
@@ -33,7 +34,8 @@ def index(
 
     Args:
         table: A whole Parquet, ORC, Delta or Iceberg table.
-        on: The key's columns.
+        on: The key's columns. Each can also be a struct's field, or a function such as
+            `F.lower("email")`.
         folder: The folder of filters and indexes.
         probe: Keys like those that will be looked up. The default is those of the newest files.
 

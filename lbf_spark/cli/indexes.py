@@ -1,6 +1,7 @@
 """The command that indexes a table."""
 
 import json
+import re
 from typing import Annotated
 
 import lbf_spark as lbf
@@ -11,7 +12,7 @@ from lbf_spark.cli.flags import Common, Data, Format, IndexOptions, Pairs, text
 def index_table(
     *,
     table: Data,
-    on: Annotated[list[str], text("The key column; repeat it, or use commas, for several.", "COL")],
+    on: Annotated[list[str], text("The key: a column, a field, or such as lower(email).", "COL")],
     output: Annotated[str, text("The folder of filters and indexes.", "PATH")],
     probe: Annotated[str | None, text("Keys like those that will be looked up.", "PATH")] = None,
     options: IndexOptions,
@@ -32,10 +33,11 @@ def index_table(
 
     keys, source = flags.names(on), flags.source("table", table, table_format, table_option, common)
     probe_source = probe and flags.source("probe", probe, probe_format, probe_option, common)
+    plain = [key for key in keys if not re.search(r"[.(]", key)]  # The others may be expressions.
     with common.session("index") as spark:
-        frame, probed = source.read(spark, keys), None
+        frame, probed = source.read(spark, plain), None
         if probe_source:
-            kinds = text_keys.types(frame, keys)
-            probed = text_keys.typed(probe_source, probe_source.read(spark, keys), keys, kinds)
+            kinds = text_keys.types(frame, plain)
+            probed = text_keys.typed(probe_source, probe_source.read(spark, plain), plain, kinds)
         card = lbf.index(frame, keys, output, probe=probed, secret=common.secret, **options)
     print(json.dumps(card.to_dict()) if common.as_json else card)

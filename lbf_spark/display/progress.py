@@ -15,13 +15,14 @@ _QUIET_SECONDS = 2.0
 class Progress:
     def __init__(self, label: Callable[[str], AbstractContextManager[None]] | None = None) -> None:
         self.timings: dict[str, float] = {}
+        self.notes: list[str] = []  # What the steps found that their result doesn't show
         self._label = label or (lambda _: nullcontext())
 
     @contextmanager
-    def step(self, name: str) -> Iterator[None]:
+    def step(self, name: str) -> Iterator[list[str]]:
         started, counted = time.perf_counter(), sum(self.timings.values())
         with self._label(name), _ticker(name) if _is_watched() else nullcontext():
-            yield
+            yield self.notes
         in_inner_steps = sum(self.timings.values()) - counted
         seconds = time.perf_counter() - started - in_inner_steps
         self.timings[name] = self.timings.get(name, 0) + seconds

@@ -65,8 +65,17 @@ def keyed_price(
     return KeyedPrice(rate, goal.cap, overhead, key_count, ordered)
 
 
-def learn(plain: Routing, samples: Samples, options: Options, source: Source = None) -> Routing:
-    """`samples.keys` are those outside the exact stretches; its negatives are all of them."""
+def learn(
+    plain: Routing,
+    samples: Samples,
+    options: Options,
+    source: Source = None,
+    notes: list[str] | None = None,
+) -> Routing:
+    """`samples.keys` are those outside the exact stretches; its negatives are all of them.
+
+    If it keeps no model, it adds the reason to `notes`.
+    """
     shards = shard_count(samples.key_count)
     goal, share = _goal(plain, options, shards, source), 1.0
     if plain.exact and samples.negatives and len(samples.negatives) >= MIN_NEGATIVES:
@@ -74,7 +83,9 @@ def learn(plain: Routing, samples: Samples, options: Options, source: Source = N
         routed = plain.routed(samples.negatives)
         share = min(1.0, (len(routed) + 3 * math.sqrt(len(routed)) + 9) / len(samples.negatives))
         samples, goal = replace(samples, negatives=routed), replace(goal, fpr=goal.fpr / share)
-    routing = train(plain, samples, options, Target(shards, goal))
+    routing, why_no_model = train(plain, samples, options, Target(shards, goal))
+    if why_no_model and notes is not None:
+        notes.append(why_no_model)
     if share == 1:
         return routing
     return replace(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -27,14 +26,14 @@ def build_local(
     traffic: pa.Table | None,
     options: Options,
     secret: Secret,
-    step: Callable[[str], AbstractContextManager[Any]] = nullcontext,
+    step: Callable[[str], AbstractContextManager[list[str]]] = lambda _: nullcontext([]),
     source: Source = None,
 ) -> Structure:
     """`traffic` is a sample of the rows to be tested; members among them are set aside."""
     learns = wants_model(options) and (traffic is not None or options.has_classifier)
     if learns or len(rows) > SHARD_KEYS or keyed_price(plain, options, len(rows), None):
         rows = _distinct(rows)
-    with step("train") if learns else nullcontext():
+    with step("train") if learns else nullcontext([]) as notes:
         if learns and traffic is not None:
             traffic = without(pick(traffic, 4 * SAMPLE_ROWS), rows, len(plain.keys))
             traffic = pick(traffic, SAMPLE_ROWS)
@@ -44,7 +43,7 @@ def build_local(
             rows = routing.routed(rows)
         if learns:
             samples = Samples(pick(rows, SAMPLE_ROWS), len(rows), traffic)
-            routing = learn(routing, samples, options, source)
+            routing = learn(routing, samples, options, source, notes)
     with step("fill"):
         keyring = Keyring.derive(secret)
         data = Recipe.of(routing, options, len(rows), source).build_here(rows, keyring)

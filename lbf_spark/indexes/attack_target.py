@@ -11,7 +11,7 @@ import pyarrow as pa
 from lbf_spark.audit.targets import Target, View, public_keyring
 from lbf_spark.filter.arrays import Bools, Floats, Ints
 from lbf_spark.filter.keyring import Keyring
-from lbf_spark.indexes import model, shards
+from lbf_spark.indexes import blocks, model, shards
 from lbf_spark.indexes.manifest import KeyList, Opened
 
 
@@ -22,8 +22,8 @@ class _HeldList:
         is_live = np.array([name is not None for name in keys.files])
         starts, spans = [np.array([-1])], [np.array([0])]
         for shard, place in keys.placed():
-            digests, files = shards.read(shard, place, read(shard.name), keyring)
-            starts.append(digests[is_live[files]])
+            digests, spots = shards.read(shard, place, read(shard.name), keyring)
+            starts.append(digests[is_live[spots >> blocks.BITS]])
             spans.append(np.full(len(starts[-1]), 1 << shards.DIGEST_BITS - shard.bits))
         self._starts, self._spans = np.concatenate(starts), np.concatenate(spans)
 

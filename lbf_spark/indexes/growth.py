@@ -11,6 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from lbf_spark.errors import LbfError
+from lbf_spark.indexes import blocks
 from lbf_spark.indexes.manifest import FileFacts, KeyList, Manifest, Region
 from lbf_spark.indexes.model import Model, Range
 from lbf_spark.indexes.shards import DIGEST_BITS, Place, Shard
@@ -28,9 +29,10 @@ class Draft:
     range: Range | None = None
     merged: tuple[KeyList, ...] = ()
     first_shard: int = 0
+    block_bits: int = 0
 
     def place(self, shard: int) -> Place:
-        return Place(shard - self.first_shard, self.shard_bits, len(self.files))
+        return Place(shard - self.first_shard, self.shard_bits, len(self.files), self.block_bits)
 
     def bits_for(self, entries: int) -> int:
         """For a shard of this many. A region's list is never merged, so each fits its own."""
@@ -40,7 +42,7 @@ class Draft:
 
     def filled(self, shards: dict[int, Shard]) -> KeyList:
         numbers = range(self.first_shard, self.first_shard + (1 << self.shard_bits))
-        return KeyList(self.files, tuple(map(shards.get, numbers)))
+        return KeyList(self.files, tuple(map(shards.get, numbers)), self.block_bits)
 
 
 def stray_bits(index: Manifest, new_keys: int) -> int:
@@ -50,7 +52,9 @@ def stray_bits(index: Manifest, new_keys: int) -> int:
     return max([_checked(needed), *(keys.bits for keys in index.strays)])
 
 
-def drafts(index: Manifest, new_rows: dict[str, int], model: Model, strays: int) -> list[Draft]:
+def drafts(
+    index: Manifest, new_rows: dict[str, int], model: Model, strays: int, cuts_files: bool = False
+) -> list[Draft]:
     """The first takes the new files' `strays`, at their own numbers. The regions come next."""
     new = tuple(new_rows)
     bits = stray_bits(index, sum(new_rows.values()))
@@ -70,7 +74,9 @@ def drafts(index: Manifest, new_rows: dict[str, int], model: Model, strays: int)
             made.append(_merging((), lists, 0, shorter))
     numbered, first = [], 0
     for draft in made:
-        numbered.append(replace(draft, first_shard=first))
+        own = (blocks.bits_for(new_rows.get(name, 0)) * cuts_files for name in draft.files)
+        block_bits = max([0, *own, *(keys.block_bits for keys in draft.merged)])
+        numbered.append(replace(draft, first_shard=first, block_bits=block_bits))
         first += 1 << draft.shard_bits
     return numbered
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import struct
 from collections.abc import Collection, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
 from typing import Any
 
 from lbf_spark.errors import FormatError, SecretError
@@ -33,6 +33,7 @@ class Column:
 class FileFacts:
     keys: int  # Its rows that have no NULL in their key
     has_nulls: bool
+    block_rows: int = 0  # In each of its blocks; 0 if it is not cut into any
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,13 @@ class KeyList:
 
     files: tuple[str | None, ...]
     shards: tuple[Shard | None, ...]  # A power of two of them. An empty one is None.
+    block_bits: int = 0
 
     def placed(self) -> Iterator[tuple[Shard, Place]]:
         shard_bits = len(self.shards).bit_length() - 1
         for number, shard in enumerate(self.shards):
             if shard:
-                yield shard, Place(number, shard_bits, len(self.files))
+                yield shard, Place(number, shard_bits, len(self.files), self.block_bits)
 
     @property
     def entries(self) -> int:
@@ -132,7 +134,8 @@ class Manifest:
 
         def listed(keys: KeyList) -> dict[str, Any]:
             files = [-1 if name is None else numbers[name] for name in keys.files]
-            return {"files": files, "shards": [shard and vars(shard) for shard in keys.shards]}
+            shards = [shard and vars(shard) for shard in keys.shards]
+            return {"files": files, "shards": shards, "block_bits": keys.block_bits}
 
         contents = {
             "table": self.table,
@@ -140,7 +143,7 @@ class Manifest:
             "reader_options": self.reader_options,
             "columns": [asdict(column) for column in self.columns],
             "settings": asdict(self.settings),
-            "files": [[name, file.keys, file.has_nulls] for name, file in self.files.items()],
+            "files": [[name, *astuple(file)] for name, file in self.files.items()],
             "regions": [
                 {"low": each.low.hex(), "high": each.high.hex(), "share": each.share}
                 | listed(each.keys)
@@ -202,12 +205,13 @@ def verified(data: bytes, secret: Secret) -> Opened:
 
 
 def _parsed(contents: dict[str, Any]) -> Manifest:
-    names = [name for name, _, _ in contents["files"]]
+    names = [name for name, *_ in contents["files"]]
 
     def key_list(listed: dict[str, Any]) -> KeyList:
         return KeyList(
             tuple(None if number < 0 else names[number] for number in listed["files"]),
             tuple(shard and Shard(**shard) for shard in listed["shards"]),
+            listed.get("block_bits", 0),
         )
 
     return Manifest(
@@ -215,7 +219,7 @@ def _parsed(contents: dict[str, Any]) -> Manifest:
         tuple(contents["address"]),
         tuple(Column(**column) for column in contents["columns"]),
         Settings(**contents["settings"]),
-        {name: FileFacts(keys, has_nulls) for name, keys, has_nulls in contents["files"]},
+        {name: FileFacts(*facts) for name, *facts in contents["files"]},
         tuple(
             Region(
                 bytes.fromhex(each["low"]),

@@ -51,6 +51,8 @@ class Scan:
         self.is_part: bool = facts["isPart"]  # Its `root` may hold more files of the table.
         self.is_past: bool = facts["isPast"]  # It is an older version of the table.
         self.keys: list[str] = facts["keys"]  # As the table names the selected columns
+        self.computed_keys: list[str] = facts["computedKeys"]  # As SQL; "" for a plain column
+        self.numbers_its_rows: bool = facts["numbersItsRows"]
         self.readings: list[str] = facts["readings"]  # Digests of how those are read
         self.columns: dict[str, str] = facts["columns"]  # The same by name, the predicates' too
         self.refusals: list[str] = facts["refusals"]  # Why some column has no such digest
@@ -59,9 +61,9 @@ class Scan:
         self.files = [ScanFile(**each) for each in facts["files"]]
 
     @classmethod
-    def of(cls, spark: SparkSession, plan: Any) -> Scan | None:
+    def of(cls, spark: SparkSession, plan: Any, computes_keys: bool = False) -> Scan | None:
         """None unless the Catalyst plan only selects and filters the rows of one table of files."""
-        in_jvm = loading.load(spark).tableScan(spark._jsparkSession, plan)
+        in_jvm = loading.load(spark).tableScan(spark._jsparkSession, plan, computes_keys)
         return None if in_jvm is None else cls(spark, in_jvm)
 
     @property
@@ -88,10 +90,15 @@ class Scan:
         """The paths of those that a later query could read differently."""
         return set(json.loads(self._in_jvm.unreliable(_paths(files))))
 
-    def rows(self, files: Iterable[ScanFile]) -> DataFrame:
-        """The columns in these files, of deleted rows too; and last, each row's `file`."""
+    def rows(self, files: Iterable[ScanFile], with_numbers: bool = False) -> DataFrame:
+        """The columns in these files, of deleted rows too; and last, each row's `file`.
+
+        `with_numbers` adds its position in the file as `row`. That is -1 if it is not known, and
+        NULL if the rows come in their order and can be counted.
+        """
         with session.executor_errors():
-            return classic.Classic(self.spark).frame_of(self._in_jvm.rows(_paths(files)))
+            plan = self._in_jvm.rows(_paths(files), with_numbers)
+            return classic.Classic(self.spark).frame_of(plan)
 
 
 def _paths(files: Iterable[ScanFile]) -> str:

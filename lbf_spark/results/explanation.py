@@ -65,6 +65,7 @@ class UsedIndex:
     files_read: int | None = None  # Of those that it speaks for
     files_skipped: int | None = None
     files_unindexed: int | None = None  # These are read too.
+    rows_skipped: int | None = None  # In the files that were read, beyond what Spark skips
     index_bytes_read: int | None = None
     reason: str = ""  # Why it skipped nothing
     code: str = ""

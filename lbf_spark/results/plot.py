@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lbf_spark.display.card import percent, size_text
 from lbf_spark.errors import LbfError
 from lbf_spark.results.report import Report
 
@@ -19,6 +20,8 @@ def plot(report: Report, cap: float) -> Any:
             "plot needs matplotlib: install it, or this package's `plot` extra."
         ) from None
 
+    if report.regions == 1:
+        return _sizes(report, pyplot)
     regions = report.by_region
     at = np.arange(len(regions))
     figure, (shares, rates) = pyplot.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
@@ -43,4 +46,18 @@ def plot(report: Report, cap: float) -> Any:
         axes.set(xlabel="region, by score", xlim=(-0.6, len(regions) - 0.4))
         axes.legend()
     pyplot.close(figure)  # Or a notebook would show it twice.
+    return figure
+
+
+def _sizes(report: Report, pyplot: Any) -> Any:
+    """A filter with one region has one rate for every key, so what there is to draw is its size."""
+    figure, axes = pyplot.subplots(figsize=(7, 2), layout="constrained")
+    sizes = {"a Bloom filter of the same rate": report.bloom_bytes, "this filter": report.bytes}
+    sizes = {name: size for name, size in sizes.items() if size}
+    bars = axes.barh(list(sizes), list(sizes.values()))
+    axes.bar_label(bars, [size_text(size) for size in sizes.values()], padding=3)
+    rate = percent(report.worst_case_fpr)
+    axes.set(title=f"No regions to draw: any unmatched key passes at {rate}", xlabel="bytes")
+    axes.margins(x=0.15)
+    pyplot.close(figure)
     return figure

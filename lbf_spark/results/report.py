@@ -63,6 +63,7 @@ class Report(Shown):
     exact_keys: int = 0  # In stretches that pass no stranger
     stretches: int = 0
     room: int | None = None  # For more keys
+    why_no_model: str = ""  # Known only to the job that built it
 
     @classmethod
     def of(cls, structure: Structure, timings: dict[str, float]) -> Report:
@@ -123,6 +124,7 @@ class Report(Shown):
                 f"{self.bytes / self.bloom_bytes:.0%} of a Bloom filter"
             )
         model = f"{self.model}, {size_text(self.model_bytes)}" if self.model_bytes else self.model
+        model += f": {self.why_no_model}" * bool(self.why_no_model)
         is_tuned = self.worst_case_fpr > self.expected_fpr
         break_even = (
             f"beats a Bloom filter of its size while up to {percent(self.break_even_share)} of "

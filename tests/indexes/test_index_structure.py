@@ -8,7 +8,7 @@ from support import ROOT, SECRET
 from lbf_spark.errors import FormatError
 from lbf_spark.filter.keyring import Keyring
 from lbf_spark.filter.keys.encoding import canonical
-from lbf_spark.indexes import growth, manifest, model, shards
+from lbf_spark.indexes import blocks, growth, manifest, model, shards
 from lbf_spark.indexes.attack_target import of_index
 from lbf_spark.indexes.manifest import FileFacts, Manifest
 from lbf_spark.indexes.settings import Settings
@@ -23,9 +23,15 @@ def test_a_shard_gives_back_its_fingerprints_and_notices_any_change(seed):
     random = np.random.default_rng(seed)
     shard_bits, count = int(random.integers(4)), int(random.choice([1, 7, 9000]))
     bits = int(random.choice([shard_bits + 1, 20, 47, 63]))
-    place = shards.Place(int(random.integers(1 << shard_bits)), shard_bits, int(3 ** (seed % 9)))
+    place = shards.Place(
+        int(random.integers(1 << shard_bits)), shard_bits, int(3 ** (seed % 9)), seed % 4 * 2
+    )
     digests = random.integers(1 << 63 - shard_bits, size=count) | place.number << 63 - shard_bits
-    pairs = random.choice(digests, count), random.integers(place.files, size=count)
+    spots = random.integers(place.files, size=count) << blocks.BITS
+    pairs = (
+        random.choice(digests, count),
+        spots | random.integers(1 << place.block_bits, size=count),
+    )
     digests, files = shards.distinct(*pairs)
     assert list(zip(digests, files, strict=True)) == sorted(set(zip(*pairs, strict=True)))
     shard, data = shards.write("a.part", place, bits, digests, files, KEYRING)

@@ -84,7 +84,7 @@ def test_both_jobs_under_spark_submit(tmp_path):
     output = spark_submit(
         *properties, ROOT / "jobs/filtered_join.py", *inputs, *flags, **place
     ).stdout
-    assert re.search(r"features +group bigint", output)
+    assert re.search(r"built, jvm engine, .* kept 5\d\d of 5,000 rows tested .*\)\n", output)
     joined = pd.read_parquet(tmp_path / "out").sort_values("id", ignore_index=True)
     assert joined.to_dict("list") == probe.merge(build).to_dict("list")
 
@@ -121,3 +121,10 @@ def test_the_blocklist_example(spark, capsys, monkeypatch):
     assert all(
         part in output for part in ("is up to date", "not used: stale", "stale; 30,000 keys")
     )
+
+
+def test_the_example_of_the_paper_s_constructions(capsys):
+    runpy.run_path(str(ROOT / "examples/paper.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert re.findall(r"(\d+) keys missed", output) == ["0", "0"]
+    assert re.findall(r"% +(bloom|cuckoo) ", output) == ["bloom"] * 2 + ["cuckoo"] * 2

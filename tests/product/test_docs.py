@@ -137,8 +137,9 @@ def test_the_reference_is_current_and_describes_every_argument():
 
 
 @pytest.mark.server
-def test_a_type_checker_finds_a_misspelt_or_mistyped_option():
+def test_a_type_checker_finds_a_misspelt_or_mistyped_option(tmp_path):
     calls = 'lbf.from_keys([1], fprr=0.1); lbf.from_keys([1], backup="blum", fpr="high")'
-    command = [sys.executable, "-m", "mypy", "-c", f"import lbf_spark as lbf; {calls}"]
+    (tmp_path / "job.py").write_text(f"import lbf_spark as lbf; {calls}")
+    command = [sys.executable, "-m", "mypy", tmp_path / "job.py"]
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     assert re.findall(r'argument "(\w+)"', said, re.IGNORECASE) == ["fprr", "backup", "fpr"]

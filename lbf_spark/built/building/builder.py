@@ -108,9 +108,9 @@ def build_keys(
             exact, key_count = exact_stretches(side.frame, price)
         routing = replace(plain, exact=exact)
     if learns:
-        with progress.step("train"):
+        with progress.step("train") as notes:
             samples = Samples(routing.routed(sample.rows), key_count, negatives)
-            routing = learn(routing, samples, options, source)
+            routing = learn(routing, samples, options, source, notes)
     with progress.step("fill"), session.executor_errors():
         return fill(side.frame, Recipe.of(routing, options, key_count, source), key_count, secret)
 

@@ -140,10 +140,13 @@ class PandasEngine(Engine):
         )
 
     def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
+        shipment = self.shipment if counted else replace(self.shipment, counters=None)
+        if self.has_arrow_udf:
+            return self._udf(shipment.test_arrow)(*wires)
+        # pandas would turn integers beside a NULL into floats.
         keys = self._routing.keys
         whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
         filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
-        shipment = self.shipment if counted else replace(self.shipment, counters=None)
         return self._udf(shipment.test_wire)(*filled, *wires[len(keys) :], whole)
 
     def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:

@@ -49,6 +49,15 @@ class Shipment:
             _opened[self.source] = Structure.open(self.source.value, self.ticket.redeem())
         return _opened[self.source]
 
+    def test_arrow(self, columns: Iterable[pa.Array]) -> Bools:
+        """The wire columns as they are, of which only the key's can hold a NULL."""
+        structure, arrays = self.open(), list(columns)
+        whole, tally = None, structure.new_tally()
+        if any(array.null_count for array in arrays):
+            whole = np.logical_and.reduce([np.array(array.is_valid()) for array in arrays])
+            arrays = [array.filter(whole) for array in arrays]
+        return self._counted(structure.test_some(canonical(arrays), whole, tally), tally)
+
     def test_wire(self, columns: Iterable[Any]) -> Bools:
         """The last column says which rows have a whole key; the others hold no NULL."""
         structure = self.open()

@@ -30,6 +30,8 @@ MIN_NEGATIVES = 100
 _MIN_KEYS = 200  # Below this, one more region's header outweighs any saving.
 _TRAINING_ROWS = 120_000
 _CLASSIFIER_ROWS = 40_000  # Per class. Users' classifiers can be far slower than ours.
+_PILOT_ROWS = 20_000  # Enough to see a pattern that is worth the full training
+_LEAST_PROMISING = 0.005
 _WORTHWHILE = 0.98  # A model also costs time at every probe, so a tie goes to the simpler.
 
 
@@ -41,6 +43,7 @@ class Target(NamedTuple):
 class _Trial(NamedTuple):
     outcome: tuple[float, float]
     routing: Routing
+    model_bytes: float  # That `outcome` counts
 
     def beats(self, other: _Trial) -> bool:
         return self.outcome < (other.outcome[0], other.outcome[1] * _WORTHWHILE)
@@ -50,23 +53,39 @@ def wants_model(options: Options) -> bool:
     return options.model is not None and options.regions != 1
 
 
-def train(plain: Routing, samples: Samples, options: Options, target: Target) -> Routing:
-    """Add a model and regions to `plain`, if the user gave a classifier or one of ours pays."""
+def train(
+    plain: Routing, samples: Samples, options: Options, target: Target
+) -> tuple[Routing, str]:
+    """`plain` with a model and regions, if the user gave a classifier or one of ours pays.
+
+    If it has no model though one was wanted, the text says why.
+    """
     negatives = samples.negatives
     is_real = negatives is not None and len(negatives) >= MIN_NEGATIVES
     if not wants_model(options) or not len(samples.keys):
-        return plain
+        return plain, ""
     # With no real negatives every region is held to `fpr`, so no model could save a byte.
-    if not options.has_classifier and (not is_real or samples.key_count < _MIN_KEYS):
-        return plain
+    if not options.has_classifier and not is_real:
+        return plain, f"fewer than {MIN_NEGATIVES} unmatched rows were there to learn from"
+    if not options.has_classifier and samples.key_count < _MIN_KEYS:
+        return plain, f"under {_MIN_KEYS} keys can't repay one"
     if not is_real:
         made_up = made_up_negatives(samples.keys, plain.fields, _CLASSIFIER_ROWS)
         negatives = without(made_up, samples.keys, len(plain.keys))
     bench = _Bench(plain, samples, negatives, options, target)
     if not len(bench.training_negatives) or not len(bench.judged_negatives):
-        return plain
-    routing = bench.with_classifier() if options.has_classifier else bench.with_best_model()
-    return routing if is_real else replace(routing, shares=None)
+        return plain, "the unmatched rows have too few different keys to learn from"
+    if options.has_classifier:
+        routing = bench.with_classifier()
+        return routing if is_real else replace(routing, shares=None), ""
+    if len(samples.keys) > 2 * _PILOT_ROWS:
+        few = replace(samples, keys=pick(samples.keys, _PILOT_ROWS))
+        pilot = _Bench(plain, few, pick(negatives, _PILOT_ROWS), options, target)
+        pilot.with_best_model()
+        if pilot.shows_nothing():
+            return plain, pilot.what_was_tried()
+    routing = bench.with_best_model()
+    return routing, "" if routing.model.terms else bench.what_was_tried()
 
 
 class _Bench:
@@ -84,6 +103,7 @@ class _Bench:
         self.plain = plain
         self.options = options
         self.key_count = samples.key_count
+        self.savings: dict[str, tuple[float, float]] = {}  # By model: with its own bytes; without
         self.training_negatives, self.judged_negatives, self.weights = split_negatives(negatives)
         keys = samples.keys
         self.training_keys = self.judged_keys = keys
@@ -127,15 +147,37 @@ class _Bench:
         ]
         if examples.numeric:
             families.insert(0, fitting.tree_candidates(examples))
-        best = self._price(Model())
+        best = none = self._price(Model())
         for family in families:
             kept, misses = best.routing.model.terms, 0
             for term in family:
                 trial = self._price(Model((*kept, term)))
+                self._note(term, trial, none)
                 best, misses = (trial, 0) if trial.beats(best) else (best, misses + 1)
                 if misses == 3:
                     break
         return best.routing
+
+    def _note(self, term: Term, trial: _Trial, none: _Trial) -> None:
+        cost, base = trial.outcome[1], none.outcome[1] or 1
+        is_nearer_the_goal = trial.outcome[0] < none.outcome[0]
+        gross = 1.0 if is_nearer_the_goal else 1 - (cost - trial.model_bytes) / base
+        self.savings[term.describe()] = 1 - cost / base, gross
+
+    def shows_nothing(self) -> bool:
+        return all(gross < _LEAST_PROMISING for _, gross in self.savings.values())
+
+    def what_was_tried(self) -> str:
+        if not self.savings:
+            return "none can read keys of this type"
+        best = max(self.savings, key=self.savings.__getitem__)
+        saving = self.savings[best][0]
+        effect = f"saved only {saving:.1%}" if saving > 0 else f"cost {abs(saving):.1%} more"
+        trained = len(self.training_keys)
+        return (
+            f"of {len(self.savings)} tried on {trained:,} keys, the best ({best}) would have "
+            f"{effect}; one must save {1 - _WORTHWHILE:.0%}"
+        )
 
     def _price(self, model: Model) -> _Trial:
         shards, goal = self.target
@@ -148,7 +190,8 @@ class _Bench:
             routing, keys = self.plain, np.array([self.key_count / shards])
         shares = np.ones(1) if routing.shares is None else routing.shares
         excess, value = allocation.planned(goal, keys, shares)
-        return _Trial((excess, value + model_bytes * (goal.budget is None)), routing)
+        counted = model_bytes * (goal.budget is None)
+        return _Trial((excess, value + counted), routing, counted)
 
     def _cut(self, model: Model, goal: Goal, keys_per_shard: float) -> tuple[Routing, np.ndarray]:
         key_scores, negative_scores = map(model.score, (self.judged_keys, self.judged_negatives))

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from lbf_spark.filter.arrays import Ints, ints_of
 from lbf_spark.filter.keys.encoding import Field
 from lbf_spark.indexes import model
+from lbf_spark.indexes.job.table import key_of
 from lbf_spark.indexes.model import Marks
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
@@ -51,7 +52,7 @@ def of_files(
 
 def of_probe(probe: Any, first: Field) -> Marks:
     session.require_frame(probe, "probe")
-    wire = columns.key_wire(columns.find(probe, first.name, "The probe"), first)
+    wire = columns.key_wire(key_of(probe, first.name, "The probe"), first)
     keys = columns.wire_frame(probe, [_start(wire, first)], 1).orderBy(F.rand(0))
     return model.marks(columns.collect(keys.limit(_RECENT_KEYS), [first]).column(0))
 

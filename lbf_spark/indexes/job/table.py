@@ -6,18 +6,23 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from hashlib import sha256
 from typing import Any
 
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column as SparkColumn
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lbf_spark.errors import LbfError, log
+from lbf_spark.filter.keys.encoding import check_column_count
 from lbf_spark.indexes.manifest import Column, Manifest
 from lbf_spark.plugin import scans
 from lbf_spark.plugin.scans import Scan, ScanFile
 from lbf_spark.spark import session
 from lbf_spark.spark.frames import columns
+from lbf_spark.spark.frames.columns import Typed
 from lbf_spark.spark.runtimes import classic
 
 _UNSAFE = re.compile("[^a-z0-9_]")
@@ -33,11 +38,16 @@ class IndexedTable:
                 "Only a table at rest on classic Spark can be indexed, not a stream or over "
                 "Connect: run jobs/index_table.py on the cluster."
             )
-        keys = [columns.find(frame, name, "The table") for name in columns.names_of(on, "on")]
-        self.fields = [key.key_field() for key in keys]
+        keys = [key_of(frame, each) for each in (on if isinstance(on, list | tuple) else [on])]
+        check_column_count(len(keys))
+        fields = [key.key_field() for key in keys]
         selected = frame.select([key.column.alias(f"c{at}") for at, key in enumerate(keys)])
-        scan = Scan.of(self.spark, classic.analyzed(selected))
+        scan = Scan.of(self.spark, classic.analyzed(selected), computes_keys=True)
         self.scan = _indexable(scan, len(classic.each(classic.analyzed(frame).collectLeaves())))
+        self.fields = [
+            replace(field, name=computed or field.name)
+            for field, computed in zip(fields, self.scan.computed_keys, strict=True)
+        ]
         self.name, self.address = self.scan.name, tuple(self.scan.origin)
         self.columns = tuple(
             Column(field.name, field.type, reading)
@@ -82,11 +92,32 @@ class IndexedTable:
 
     def rows(self, ids: list[str]) -> DataFrame:
         """Every row that these files hold: the key's wire columns, and `file`."""
-        wires = [
+        return self.scan.rows(self.files[name] for name in ids).select(*self._wires(), "file")
+
+    def numbered_rows(self, ids: list[str]) -> DataFrame:
+        """The same, with `row` before `file`."""
+        rows = self.scan.rows((self.files[name] for name in ids), with_numbers=True)
+        return rows.select(*self._wires(), "row", "file")
+
+    def _wires(self) -> list[SparkColumn]:
+        return [
             columns.to_wire(F.col(f"c{at}"), field.type).alias(f"c{at}")
             for at, field in enumerate(self.fields)
         ]
-        return self.scan.rows(self.files[name] for name in ids).select(*wires, "file")
+
+
+def key_of(frame: DataFrame, given: Any, side: str = "The table") -> Typed:
+    """A column, a struct's field, or a function of one: as a Column, or as SQL."""
+    if isinstance(given, str) and ("(" not in given or given in frame.columns):
+        return columns.find(frame, given, side)
+    if not isinstance(given, str) and type(given).__name__ != "Column":
+        raise LbfError(f"on must be a name, a Column or a list of them, not {type(given)}.")
+    column = F.expr(given) if isinstance(given, str) else given
+    try:
+        (field,) = frame.select(column).schema.fields
+    except AnalysisException as error:
+        raise LbfError(f"{side} can't give that key: {session.gist(error)}.") from None
+    return Typed(field.name, column, field.dataType.simpleString())
 
 
 def _indexable(scan: Scan | None, sources: int) -> Scan:

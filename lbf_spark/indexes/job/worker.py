@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import uuid
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -15,9 +16,9 @@ import pyarrow.compute as pc
 
 from lbf_spark.built.building.worker import buffered
 from lbf_spark.errors import LbfError
-from lbf_spark.filter.arrays import Ints, binary_column, bytes_of, ints_of, sorted_distinct
+from lbf_spark.filter.arrays import Ints, binary_column, bytes_of, ints_of
 from lbf_spark.filter.keys.encoding import canonical
-from lbf_spark.indexes import shards
+from lbf_spark.indexes import blocks, shards
 from lbf_spark.indexes.growth import Draft
 from lbf_spark.indexes.model import sortable
 from lbf_spark.spark.shipping.sealed_keys import Ticket
@@ -28,7 +29,7 @@ OUTPUT_SCHEMA = "note string, name string, content binary"
 # with a NULL in their key.
 TALLIES = -1
 
-_ENTRY = np.dtype([("digest", "<i8"), ("file", "<u4")])
+_ENTRY = np.dtype([("digest", "<i8"), ("spot", "<u4")])
 _ENTRIES_PER_ROW = 340  # Keeps an Arrow batch of 10,000 such rows near 40 MB.
 
 
@@ -36,12 +37,14 @@ _ENTRIES_PER_ROW = 340  # Keeps an Arrow batch of 10,000 such rows near 40 MB.
 class Job:
     drafts: list[Draft]
     marks: list[int]  # Of the new files, in the order of the first draft's
+    rows: list[int]  # Of each of those
+    block_rows: list[int]
     prefix: str  # Of the names of this run's files
     ticket: Ticket
 
 
 def route_keys(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Takes a key's columns, and last its file's mark."""
+    """Takes a key's columns, its row's number, and last its file's mark."""
     keyring, numbers = job.ticket.redeem(), {mark: at for at, mark in enumerate(job.marks)}
     homes = {
         file: (draft, draft.range, position)
@@ -49,11 +52,19 @@ def route_keys(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Recor
         if draft.range
         for position, file in enumerate(draft.range.files)
     }
+    rows_seen = Counter[int]()
     for table in buffered(batches):
         for mark, rows in _runs(table):
             if mark not in numbers:
                 raise LbfError("Spark read a file that the table didn't list: index it again.")
-            number, keys = numbers[mark], canonical(rows.drop_null().columns)
+            number = numbers[mark]
+            if rows["row"].null_count:  # One task reads all of such a file, in order.
+                counted = pa.array(rows_seen[mark] + np.arange(len(rows)))
+                rows = rows.set_column(rows.num_columns - 1, "row", counted)
+                rows_seen[mark] += len(rows)
+            *columns, row_numbers = rows.drop_null().columns
+            keys = canonical(columns)
+            block = blocks.of_rows(ints_of(row_numbers), job.rows[number], job.block_rows[number])
             counts = np.array([len(keys), len(keys) - len(rows)])
             yield _batch(np.full(2, TALLIES), counts, number)
             digests = shards.digests_of(keys, keyring)
@@ -62,9 +73,9 @@ def route_keys(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Recor
                 first = sortable(keys.column(0))
                 low, high = (pa.scalar(cut, first.type) for cut in (region.low, region.high))
                 inside = np.asarray(pc.and_(pc.greater_equal(first, low), pc.less(first, high)))
-                yield _to_shards(draft, sorted_distinct(digests[inside]), position)
-                digests = digests[~inside]
-            yield _to_shards(job.drafts[0], sorted_distinct(digests), number)
+                yield _of_file(draft, position, digests[inside], block[inside])
+                digests, block = digests[~inside], block[~inside]
+            yield _of_file(job.drafts[0], number, digests, block)
 
 
 def route_merged(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -79,10 +90,11 @@ def route_merged(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
     for batch in batches:
         for path, content in zip(*batch.columns, strict=True):
             shard, place, draft, moved = sources[path.as_py().rpartition("/")[2]]
-            digests, files = shards.read(shard, place, content.as_py(), keyring)
-            is_kept = moved[files] >= 0
+            digests, spots = shards.read(shard, place, content.as_py(), keyring)
+            files = moved[spots >> blocks.BITS]
+            spots = files << blocks.BITS | spots & blocks.MOST
             yield _batch(np.array([TALLIES]), np.array([1]), len(job.marks))
-            yield _to_shards(draft, digests[is_kept], moved[files][is_kept])
+            yield _to_shards(draft, digests[files >= 0], spots[files >= 0])
 
 
 def write_shards(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -92,20 +104,20 @@ def write_shards(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Rec
     for number, own in groupby(runs, key=lambda run: run[0]):
         parts = [bytes_of(rows.column(0).cast(pa.large_binary()))[0] for _, rows in own]
         entries = np.concatenate(parts).view(_ENTRY)
-        digests, files = entries["digest"], entries["file"].astype(np.int64)
+        digests, spots = entries["digest"], entries["spot"].astype(np.int64)
         if number == TALLIES:
             keys, nulls = (
-                np.bincount(files, counts.clip(0), len(job.marks) + 1).astype(np.int64).tolist()
+                np.bincount(spots, counts.clip(0), len(job.marks) + 1).astype(np.int64).tolist()
                 for counts in (digests, -digests)
             )
             yield _output({"keys": keys, "nulls": nulls}, None, None)
             continue
         draft = job.drafts[bisect_right(firsts, number) - 1]
-        digests, files = shards.distinct(digests, files)
+        digests, spots = blocks.without_scattered(*shards.distinct(digests, spots))
         # A new name for each attempt, so that a late one can't spoil a file that is in use.
         name = f"{job.prefix}{uuid.uuid4().hex[:8]}.part"
         bits = draft.bits_for(len(digests))
-        shard, data = shards.write(name, draft.place(number), bits, digests, files, keyring)
+        shard, data = shards.write(name, draft.place(number), bits, digests, spots, keyring)
         yield _output({"number": number, "shard": vars(shard)}, name, data)
 
 
@@ -117,15 +129,20 @@ def _runs(table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
         yield int(labels[start]), others.slice(start, end - start)
 
 
-def _to_shards(draft: Draft, rising: Ints, files: Ints | int) -> pa.RecordBatch:
+def _of_file(draft: Draft, position: int, digests: Ints, block: Ints) -> pa.RecordBatch:
+    entries = shards.distinct(digests, position << blocks.BITS | block)
+    return _to_shards(draft, *blocks.without_scattered(*entries))
+
+
+def _to_shards(draft: Draft, rising: Ints, spots: Ints) -> pa.RecordBatch:
     numbers = draft.first_shard + (rising >> (shards.DIGEST_BITS - draft.shard_bits))
-    return _batch(numbers, rising, files)
+    return _batch(numbers, rising, spots)
 
 
-def _batch(numbers: Ints, digests: Ints, files: Ints | int) -> pa.RecordBatch:
+def _batch(numbers: Ints, digests: Ints, spots: Ints | int) -> pa.RecordBatch:
     """Entries of one shard lie together, and travel many to a row."""
     entries = np.empty(len(digests), _ENTRY)
-    entries["digest"], entries["file"] = digests, files
+    entries["digest"], entries["spot"] = digests, spots
     changes = np.flatnonzero(numbers[1:] != numbers[:-1]) + 1
     starts = np.union1d(changes, np.arange(0, len(entries), _ENTRIES_PER_ROW))
     offsets = np.append(starts, len(entries)) * _ENTRY.itemsize

@@ -46,8 +46,8 @@ class Plugin {
   def request(joined: LogicalPlan, words: Array[String]): LogicalPlan =
     ResolveHints.onJoin(joined, words.toSeq)
 
-  def tableScan(session: SparkSession, selected: LogicalPlan): TableScan =
-    TableScan.of(session, selected).orNull
+  def tableScan(session: SparkSession, selected: LogicalPlan, computesKeys: Boolean): TableScan =
+    TableScan.of(session, selected, computesKeys).orNull
 
   def buildSide(session: SparkSession, keys: LogicalPlan): BuildSide = new BuildSide(session, keys)
 

@@ -84,3 +84,13 @@ def test_shards_and_repeated_keys(monkeypatch):
     assert (built.report.shards, built.report.keys) == (7, len(set(keys)))
     assert built.contains(keys).all()
     assert built.contains(unseen).mean() <= at_most(0.012, len(unseen))
+
+
+def test_a_build_that_keeps_no_model_says_what_it_tried():
+    random = np.random.default_rng(0)
+    keys, others = ([random.bytes(8).hex() for _ in range(45_000)] for _ in range(2))
+    built = lbf.from_keys(keys, negatives=others)
+    assert "tried on 10,000 keys, the best (" in str(built)
+    assert "unmatched rows" in lbf.from_keys(keys[:999], negatives=others[:9]).report.why_no_model
+    (axes,) = built.plot().axes
+    assert [bar.get_width() for bar in axes.patches] == [built.report.bloom_bytes, built.nbytes]

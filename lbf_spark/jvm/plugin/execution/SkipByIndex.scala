@@ -6,7 +6,7 @@ import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.execution.SparkPlan
 
 import lbfspark.plugin.formats.{DataFile, FileStamp, TableFormat}
-import lbfspark.plugin.indexes.{FileChoice, FileFate, TableIndex}
+import lbfspark.plugin.indexes.{FileChoice, FileFate, TableIndex, WantedRows}
 import lbfspark.plugin.skipping.SkipMetrics
 
 /**
@@ -21,14 +21,23 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
   // By path, since Spark may list a scan's files more than once
   @transient private lazy val fates = TrieMap[String, FileFate]()
   @transient private lazy val skipped = TrieMap[Path, FileStamp]()
+  @transient private lazy val wanted = TrieMap[String, WantedRows]()
+
+  /** None unless the index knows blocks. It is filled once the scan has started. */
+  def wantedRows: Option[scala.collection.Map[String, WantedRows]] = Some(probing.filter).collect {
+    case chosen: FileChoice if chosen.index.manifest.hasBlocks => wanted
+  }
 
   /** A copy of the scan that reads only the chosen files. It lists them once it has started. */
   def narrow(planned: SparkPlan, metrics: SkipMetrics): SparkPlan = probing.filter match {
     case chosen: FileChoice if scan.isReadAlike() =>
       val narrowed = scan.format.readingOnly(planned, metrics) { file =>
-        val fate = chosen.fateOf(idIn(chosen.index, file), scan.keepsNulls)
+        val id = idIn(chosen.index, file)
+        val (fate, rows) = (chosen.fateOf(id, scan.keepsNulls), chosen.rowsOf(id, scan.keepsNulls))
         fates(file.path) = fate
-        for (stamp <- file.stamp if fate == FileFate.Skipped) skipped(new Path(file.path)) = stamp
+        rows.fold(wanted -= file.path)(wanted += file.path -> _)
+        for (stamp <- file.stamp if fate == FileFate.Skipped || rows.nonEmpty)
+          skipped(new Path(file.path)) = stamp
         fate != FileFate.Skipped
       }
       if (narrowed eq planned) readsAll()
@@ -36,7 +45,10 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
     case _ => planned
   }
 
-  /** Once the scan has started: the files that it skips, of those that could be overwritten. */
+  /**
+   * Once the scan has started: the files that it skips all or part of, of those that could be
+   * overwritten.
+   */
   def skippedStamps: Map[Path, FileStamp] = skipped.toMap
 
   private def idIn(index: TableIndex, file: DataFile): Option[String] =

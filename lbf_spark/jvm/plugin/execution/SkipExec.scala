@@ -52,13 +52,19 @@ case class SkipExec(
     "files" -> SQLMetrics.createMetric(sparkContext, "files skipped"),
     "groups" -> SQLMetrics.createMetric(sparkContext, "row groups skipped"),
     "bytes" -> SQLMetrics.createSizeMetric(sparkContext, "size skipped"),
-    "seen" -> SQLMetrics.createSizeMetric(sparkContext, "size before skipping")
+    "seen" -> SQLMetrics.createSizeMetric(sparkContext, "size before skipping"),
+    "rows" -> SQLMetrics.createMetric(sparkContext, "rows skipped within files")
   ) ++ Seq("read" -> "files read", "unindexed" -> "files not indexed").collect {
     case (key, name) if indexes.nonEmpty => key -> SQLMetrics.createMetric(sparkContext, name)
   }
 
   private def counts =
-    SkipMetrics(metrics("files"), metrics("groups"), metrics("bytes"), metrics("seen"))
+    SkipMetrics(
+      metrics("files"),
+      metrics("groups"),
+      metrics("bytes"),
+      metrics("seen"),
+      metrics("rows"))
 
   private def scan: SparkPlan = child match {
     case code: WholeStageCodegenExec => code.child
@@ -102,7 +108,11 @@ case class SkipExec(
 
   private def narrowed: SparkPlan = {
     val chosen = indexes.foldLeft(scan)((planned, index) => index.narrow(planned, counts))
-    if (usable.isEmpty) chosen else filters.head.format.skipping(chosen, usable, counts)
+    val byKeys =
+      if (usable.isEmpty) chosen else filters.head.format.skipping(chosen, usable, counts)
+    val wanted = indexes.flatMap(_.wantedRows)
+    indexes.foreach(_.probing.run.rowsSkipped = Some(metrics("rows")))
+    if (wanted.isEmpty) byKeys else indexes.head.scan.format.readingBlocks(byKeys, wanted, counts)
   }
 
   /** The SQL tab shows the scan that was planned, so it gets the counts of the one that runs. */

@@ -6,11 +6,12 @@ import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Express
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.FileSourceScanExec
 import org.apache.spark.sql.execution.datasources.{
-  FileStatusWithMetadata, HadoopFsRelation, PartitionDirectory
+  FileFormat, FileStatusWithMetadata, HadoopFsRelation, PartitionDirectory
 }
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.graph.Scans
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.reasons.{NotAStoredColumn, ReaderSetting}
 import lbfspark.plugin.shims.Reflection.call
 import lbfspark.plugin.skipping._
@@ -72,6 +73,11 @@ object Delta extends FileTable {
       (isPinned(files) || isChosenByMerge(files))
 
   override def skipsByFields(table: LogicalPlan): Boolean = mapping(relation(table)) == "none"
+
+  override private[formats] def inBlocks(
+      format: FileFormat,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): FileFormat = Parquet.inBlocks(format, wanted, metrics)
 
   override protected def canBeOverwritten: Boolean = false
 

@@ -7,7 +7,9 @@ import scala.util.matching.Regex
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.Path
-import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, PlanExpression, ScalaUDF}
+import org.apache.spark.sql.catalyst.expressions.{
+  Attribute, Expression, GetStructField, PlanExpression, ScalaUDF
+}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.{FileSourceScanExec, SparkPlan}
 import org.apache.spark.sql.execution.datasources._
@@ -15,6 +17,7 @@ import org.apache.spark.sql.types.{StringType, StructField, StructType}
 
 import lbfspark.plugin.filters.{Keys, Span}
 import lbfspark.plugin.graph.Scans
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.skipping._
 
@@ -44,6 +47,12 @@ abstract class FileTable extends TableFormat {
       file: Path,
       columns: Seq[StructField],
       conf: => Configuration): Boolean
+
+  /** The same format, reading only the wanted rows of the files that are named. */
+  private[formats] def inBlocks(
+      format: FileFormat,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): FileFormat = format
 
   /** The name by which Spark's reader opens its files again. */
   protected def readerName: String
@@ -117,6 +126,34 @@ abstract class FileTable extends TableFormat {
     val listing = new ListedFiles(only(files, files.location.listFiles(Nil, Nil), keep), files)
     val narrow = files.copy(location = listing, bucketSpec = None)(files.sparkSession)
     table.asInstanceOf[LogicalRelation].copy(relation = narrow, catalogTable = None)
+  }
+
+  override def numbersItsRows(table: LogicalPlan): Boolean =
+    relation(table).fileFormat.metadataSchemaFields.exists(_.name == "row_index")
+
+  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) =
+    if (!numbersItsRows(stored)) super.numbered(stored)
+    else {
+      val table = stored.asInstanceOf[LogicalRelation].withMetadataColumns()
+      val facts = table.getMetadataAttributeByName(FileFormat.METADATA_NAME)
+      (
+        table,
+        GetStructField(facts, facts.dataType.asInstanceOf[StructType].fieldIndex("row_index")))
+    }
+
+  /** A format that splits no file, as Delta's may not, counts its rows by itself from the first. */
+  override def readingBlocks(
+      scan: SparkPlan,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): SparkPlan = scan match {
+    case planned: FileSourceScanExec =>
+      val files = planned.relation
+      val isSplit = files.location.rootPaths
+        .take(1)
+        .exists(files.fileFormat.isSplitable(files.sparkSession, files.options, _))
+      val format = if (isSplit) inBlocks(files.fileFormat, wanted, metrics) else files.fileFormat
+      planned.copy(relation = files.copy(fileFormat = format)(files.sparkSession))
+    case other => other
   }
 
   override def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(

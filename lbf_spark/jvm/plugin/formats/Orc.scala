@@ -11,16 +11,21 @@ import org.apache.orc._
 import org.apache.orc.TypeDescription.Category
 import org.apache.orc.impl.SchemaEvolution
 import org.apache.spark.SPARK_VERSION
-import org.apache.spark.sql.catalyst.expressions.Attribute
-import org.apache.spark.sql.execution.datasources.{FileFormat, HadoopFsRelation, PartitionedFile}
+import org.apache.spark.sql.SparkSession
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Literal}
+import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.execution.datasources.{
+  FileFormat, HadoopFsRelation, LogicalRelation, PartitionedFile
+}
 import org.apache.spark.sql.execution.datasources.orc.OrcFileFormat
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.Span
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.skipping._
 
 /** Holds the keys against stripes, and leaves the row groups in them to ORC's reader. */
-object Orc extends FooterTable("orc", classOf[OrcFileFormat]) {
+object Orc extends FooterTable("orc", classOf[OrcFileFormat]) with PartReader {
   private val MostRanges = 128
 
   // Older readers keep a file's predicate in a configuration that all of an executor's tasks share,
@@ -78,6 +83,37 @@ object Orc extends FooterTable("orc", classOf[OrcFileFormat]) {
 
   override protected def wrap(by: FooterSkipping): FileFormat =
     new OrcFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }
+
+  override private[formats] def inBlocks(
+      format: FileFormat,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): FileFormat = new OrcFileFormat with BlockReadingFormat {
+    override def inner: FileFormat = format
+    override def reading: BlockReading = BlockReading(Orc, wanted, metrics)
+  }
+
+  override def numbersItsRows(table: LogicalPlan): Boolean = true
+
+  /** Spark's reader of ORC gives no row numbers. So no file is split, and its rows are counted. */
+  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = {
+    val whole = new OrcFileFormat {
+      override def isSplitable(session: SparkSession, options: Map[String, String], at: Path) =
+        false
+    }
+    val files = relation(stored).copy(fileFormat = whole)(relation(stored).sparkSession)
+    (stored.asInstanceOf[LogicalRelation].copy(relation = files), Literal(null, LongType))
+  }
+
+  override def groupsOf(split: PartitionedFile, conf: Configuration): Seq[RowGroup] = {
+    val file = OrcFile.createReader(split.toPath, OrcFile.readerOptions(conf))
+    try {
+      val stripes = file.getStripes.toArray(Array[StripeInformation]()).toVector
+      for {
+        (stripe, firstRow) <- stripes.zip(stripes.scanLeft(0L)(_ + _.getNumberOfRows))
+        if stripe.getOffset >= split.start && stripe.getOffset < split.start + split.length
+      } yield RowGroup(firstRow, stripe.getNumberOfRows, stripe.getOffset, stripe.getLength)
+    } finally file.close()
+  }
 
   override private[formats] def compares(kind: DataType): Boolean = StoredTypes.contains(kind)
 

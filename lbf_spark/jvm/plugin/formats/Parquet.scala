@@ -6,7 +6,6 @@ import java.util.Collections
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.Path
-import org.apache.parquet.HadoopReadOptions
 import org.apache.parquet.filter2.compat.{FilterCompat, RowGroupFilter}
 import org.apache.parquet.filter2.compat.RowGroupFilter.FilterLevel
 import org.apache.parquet.filter2.predicate.{FilterApi, FilterPredicate}
@@ -26,6 +25,7 @@ import org.apache.spark.sql.sources
 import org.apache.spark.sql.types._
 
 import lbfspark.plugin.filters.Span
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.skipping._
 
 /** Holds the keys against row groups, pages, dictionaries and Bloom filters. */
@@ -60,7 +60,7 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
       files: HadoopFsRelation,
       path: Path,
       columns: Seq[StructField],
-      conf: => Configuration): Boolean = !columns.exists(_.dataType == TimestampType) || {
+      conf: => Configuration): Boolean = !columns.exists(holdsATime) || {
     val file = ParquetFileReader.open(HadoopInputFile.fromPath(path, conf))
     val notes =
       try file.getFileMetaData.getKeyValueMetaData
@@ -74,7 +74,20 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
     ).forall(rebase => rebase.mode.toString != "LEGACY" || rebase.originTimeZone.nonEmpty)
   }
 
+  override private[formats] def inBlocks(
+      format: FileFormat,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): FileFormat = new ParquetFileFormat with BlockReadingFormat {
+    override def inner: FileFormat = format
+    override def reading: BlockReading = BlockReading(ParquetPages, wanted, metrics)
+  }
+
   override def skipsByFields(table: LogicalPlan): Boolean = true
+
+  private def holdsATime(field: StructField): Boolean = field.dataType match {
+    case struct: StructType => struct.exists(holdsATime)
+    case other => other == TimestampType
+  }
 
   override protected def wrap(by: FooterSkipping): FileFormat =
     new ParquetFileFormat with SkippingFileFormat { override def skipping: FooterSkipping = by }
@@ -133,13 +146,9 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
       split: PartitionedFile,
       conf: Configuration,
       all: Seq[ColumnFilter]): Survey = {
-    val options = HadoopReadOptions
-      .builder(conf, split.toPath)
-      .withRange(split.start, split.start + split.length)
-      .build()
-    val file = ParquetFileReader.open(HadoopInputFile.fromPath(split.toPath, conf), options)
+    val file = ParquetPages.open(split, conf)
     try {
-      val groups = file.getRowGroups.toArray(Array[BlockMetaData]()).toVector
+      val groups = ParquetPages.groupsIn(file)
       val writer = String.valueOf(file.getFileMetaData.getCreatedBy)
       val findings = for {
         filter <- all if !filter.path.exists(_.contains("."))
@@ -148,7 +157,7 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
         chunks = groups.map(new Chunk(file, _, filter.path, decode))
         if chunks.forall(_.extent.nonEmpty)
       } yield finding(filter, chunks, conf.getBoolean(Dictionaries, true))
-      val canSkipRows = groups.forall(_.getColumns.stream.allMatch(hasSkippableValues(_)))
+      val canSkipRows = groups.forall(canSkipRowsIn)
       Survey(
         groups.map(_.getCompressedSize),
         if (canSkipRows) findings else findings.map(_.copy(predicate = None)))
@@ -169,6 +178,9 @@ object Parquet extends FooterTable("parquet", classOf[ParquetFileFormat]) {
       }
 
   /** To skip one column's pages, Spark must step over values in the others, and can't in some. */
+  private[formats] def canSkipRowsIn(group: BlockMetaData): Boolean =
+    group.getColumns.stream.allMatch(hasSkippableValues(_))
+
   private def hasSkippableValues(chunk: ColumnChunkMetaData): Boolean =
     chunk.getEncodings.stream.allMatch { encoding =>
       SkippableEncodings(encoding.name) || encoding.name == "DELTA_BYTE_ARRAY" &&

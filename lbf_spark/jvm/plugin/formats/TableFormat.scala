@@ -2,13 +2,14 @@ package lbfspark.plugin.formats
 
 import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Literal}
 import org.apache.spark.sql.catalyst.plans.logical.{
   Filter, LocalRelation, LogicalPlan, Project, Range
 }
 import org.apache.spark.sql.execution.SparkPlan
 
 import lbfspark.plugin.graph.Scans
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.reasons.{FormatNotIndexed, Reason, UncomparedType}
 import lbfspark.plugin.skipping.{ColumnFilter, SkipMetrics}
 
@@ -89,6 +90,18 @@ trait TableFormat extends Serializable {
 
   /** A copy of the scan that reads only these of its files. */
   def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(keep: DataFile => Boolean): SparkPlan
+
+  /** A copy of the scan that reads, of each file that is named, little but the wanted rows. */
+  def readingBlocks(
+      scan: SparkPlan,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): SparkPlan = scan
+
+  /** Whether an index can learn where in its file each row lies. */
+  def numbersItsRows(table: LogicalPlan): Boolean = false
+
+  /** For `storedRows`: a plan, and each row's number in it, as Python's `Scan.rows` describes. */
+  def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = (stored, Literal(-1L))
 
   /** A copy of the scan that leaves unread what it can of the rows that the filters would drop. */
   def skipping(scan: SparkPlan, filters: Seq[ColumnFilter], metrics: SkipMetrics): SparkPlan

@@ -32,7 +32,7 @@ private object Infallible {
     case _: KnownFloatingPointNormalized | _: NormalizeNaNAndZero | _: UnscaledValue => true
     case _: WindowExpression | _: WindowSpecDefinition | _: SpecialFrameBoundary => true
     case _: SpecifiedWindowFrame | _: RowNumber | _: RankLike | _: AggregateExpression => true
-    case _: GetStructField => true
+    case _: GetStructField | _: Md5 | _: Sha1 => true
     case Scans.Padded(_, _) => true
     case _: MakeDecimal => true // Spark's own form of a sum of short decimals
     case function: AggregateFunction => merges(function)
@@ -52,7 +52,7 @@ private object Infallible {
   private def alwaysFits(from: DataType, to: DataType) = (from, to) match {
     case (_: NumericType, DoubleType) => true
     case (_: NumericType, _: NumericType) => Cast.canUpCast(from, to)
-    case (TimestampType | TimestampNTZType, DateType) => true
+    case (TimestampType | TimestampNTZType, DateType) | (StringType, BinaryType) => true
     case _ => Keys.isInteger(from) && to == StringType
   }
 }

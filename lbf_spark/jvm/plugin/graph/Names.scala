@@ -20,6 +20,8 @@ object Names {
     .map(_.transformUp {
       case KnownFloatingPointNormalized(NormalizeNaNAndZero(number)) => number
       case Scans.Padded(text, _) => text
+      case digest @ (_: Md5 | _: Sha1) =>
+        digest.mapChildren { case bytes: Cast => bytes.child; case other => other }
       case field: GetStructField =>
         PrettyAttribute(s"${toPrettySQL(field.child)}.${field.extractFieldName}", field.dataType)
     })

@@ -46,11 +46,17 @@ final class FileChoice private[indexes] (
       case _ => FileFate.Skipped
     }
 
+  /** For a file that is read: None, or the only rows of it that are needed. */
+  def rowsOf(fileId: Option[String], keepsNulls: Boolean): Option[WantedRows] = fileId
+    .flatMap(index.manifest.files.get)
+    .filter(file => hits.files.get(file.number) && !(keepsNulls && file.hasNulls))
+    .flatMap(hits.rowsIn)
+
   /** Whether keys that came after this choice was made lose no row by it. */
   def covers(locations: Array[Long], testsRows: Boolean): Boolean = {
     val unknown = locations.grouped(2).filterNot(key => keys.holds(key(0))).flatten.toArray
     unknown.isEmpty || !testsRows &&
-    hits.merge(search(Seq(unknown), Int.MaxValue)).files == hits.files
+    hits.merge(search(Seq(unknown), most = 1)).copy(bytesRead = hits.bytesRead) == hits
   }
 
   override def open(kinds: Array[DataType]): Membership = new Membership {

@@ -24,7 +24,7 @@ final class IndexLookUp(val index: TableIndex, hadoop: Configuration, scanBytes:
 
   /** With `testsRows`, the choice can also tell a row of these keys from any other. */
   def onDriver(context: SparkContext, locations: Seq[Array[Long]], testsRows: Boolean): JoinFilter =
-    chosen(search.bytesToRead(locations), Try(search(locations, mostFiles))) {
+    chosen(search.bytesToRead(locations), Try(search(locations, MostWanted))) {
       val digests = IndexSearch.sortedDigests(locations)
       val held =
         if (testsRows) Payload.of(context, digests, 8L * digests.length)
@@ -34,7 +34,7 @@ final class IndexLookUp(val index: TableIndex, hadoop: Configuration, scanBytes:
 
   /** Each task takes one range of digests, and so reads only its own part of each list. */
   def onExecutors(rows: RDD[InternalRow], keys: Seq[Expression], count: Long): JoinFilter = {
-    val (searching, most, locating) = (search, mostFiles, index.locators(rows.context))
+    val (searching, most, locating) = (search, MostWanted, index.locators(rows.context))
     val slices = (count / KeysPerTask + 1).toInt.max(rows.context.defaultParallelism)
     def results = rows
       .mapPartitions(IndexLookUp.bySlice(_, keys, locating, slices))
@@ -43,10 +43,10 @@ final class IndexLookUp(val index: TableIndex, hadoop: Configuration, scanBytes:
         // A failure is returned, since trying again would not mend a damaged index. The driver
         // can't load a class of ours from a result.
         val hits = Try(searching(slice.map(_._2).toVector, most))
-        Iterator(hits.toEither.map(found => found.files -> found.bytesRead).left.map(gist))
+        Iterator(hits.toEither.map(Hits.unapply(_).get).left.map(gist))
       }
       .collect()
-    def merged(all: Array[Either[String, (BitSet, Long)]]) =
+    def merged(all: Array[Either[String, (BitSet, BitSet, Long)]]) =
       Try(all.map(_.fold(sys.error, (Hits.apply _).tupled)).reduce(_ merge _))
     // So many keys touch every page.
     chosen(index.manifest.partBytes, merged(results)) {
@@ -59,15 +59,14 @@ final class IndexLookUp(val index: TableIndex, hadoop: Configuration, scanBytes:
     else
       hits match {
         case Failure(error) => PassAll(warned(index, IndexUnreadable(index.name, gist(error))))
-        case Success(found) if found.files.cardinality > mostFiles => PassAll(KeysAreEverywhere())
+        case Success(found) if found.shareOf(index.manifest.numbered) > MostWanted =>
+          PassAll(KeysAreEverywhere())
         case Success(found) => new FileChoice(index, search, found, keys)
       }
-
-  private def mostFiles = (MostWanted * index.manifest.files.size).toInt
 }
 
 private object IndexLookUp {
-  private val MostWanted = 0.9 // of the files. Past that, looking further would not pay.
+  private val MostWanted = 0.9 // of the files or blocks. Past that, looking further would not pay.
   private val LeastGain = 4 // A look-up reads at most a quarter of what its scans would.
   private val BytesAlwaysWorthReading = 1L << 20
   private val KeysPerTask = 2 << 20

@@ -2,6 +2,7 @@ package lbfspark.plugin.indexes
 
 import java.lang.Integer.{numberOfLeadingZeros, numberOfTrailingZeros}
 import java.util.{Arrays, BitSet}
+import java.util.concurrent.atomic.AtomicReference
 
 import scala.collection.mutable
 
@@ -12,13 +13,39 @@ import org.apache.spark.util.SerializableConfiguration
 import lbfspark.crypto.Keyring
 import lbfspark.plugin.filters.Ticket
 
-/** The numbers of the files that may hold some key, and the bytes of the index that told. */
-case class Hits(files: BitSet, bytesRead: Long) {
+/**
+ * The numbers of the files that may hold some key, and the bytes of the index that told. For a file
+ * that is cut into blocks, `blocks` has a stretch of bits: one for all of it, and one for each
+ * block.
+ */
+case class Hits(files: BitSet, blocks: BitSet, bytesRead: Long) {
   def merge(other: Hits): Hits = {
-    val both = files.clone.asInstanceOf[BitSet]
-    both.or(other.files)
-    Hits(both, bytesRead + other.bytesRead)
+    def both(part: Hits => BitSet) = {
+      val union = part(this).clone.asInstanceOf[BitSet]
+      union.or(part(other))
+      union
+    }
+    Hits(both(_.files), both(_.blocks), bytesRead + other.bytesRead)
   }
+
+  /** None if all of the file is wanted. */
+  def rowsIn(file: IndexedFile): Option[WantedRows] = {
+    val first = file.number << Hits.BlockBits
+    if (file.blockRows == 0 || blocks.get(first)) None
+    else Some(WantedRows(blocks.get(first + 1, first + (1 << Hits.BlockBits)), file.blockRows))
+  }
+
+  /** Of all the `indexed` files, each of which counts by the share of its blocks. */
+  def shareOf(indexed: IndexedSeq[IndexedFile]): Double = files.stream.toArray.map { number =>
+    val file = indexed(number)
+    rowsIn(file).fold(1.0)(rows => (rows.blocks.cardinality.toDouble / file.blocks).min(1))
+  }.sum / indexed.size.max(1)
+}
+
+object Hits {
+  final val BlockBits = 8
+
+  def none: Hits = Hits(new BitSet, new BitSet, 0)
 }
 
 /** Looks keys up in an index's lists, on the driver or in a task. */
@@ -27,6 +54,7 @@ private case class IndexSearch(
     hadoop: SerializableConfiguration,
     rootKey: Ticket,
     salt: Array[Byte],
+    indexed: Vector[IndexedFile],
     regions: Vector[KeyList],
     strays: Vector[KeyList]) {
   private val Threads = 8
@@ -34,20 +62,16 @@ private case class IndexSearch(
   def bytesToRead(locations: Seq[Array[Long]]): Long =
     shardsOf(locations).map(part => ShardSearch.bytesToRead(part.shard, part.keys)).sum
 
-  /** It stops once it has found more than `most` files, and its answer is then not whole. */
-  def apply(locations: Seq[Array[Long]], most: Int): Hits = {
+  /** It stops once it has found over this share of the table, and its answer is then not whole. */
+  def apply(locations: Seq[Array[Long]], most: Double): Hits = {
     val system = IndexStorage.fileSystem(new Path(folder), hadoop.value)
     val keyring = Keyring.ofRoot(rootKey.redeem(), salt)
-    val files = new BitSet
-    val bytes = Internals.inParallel(shardsOf(locations), Threads) { part =>
-      if (files.synchronized(files.cardinality) > most) 0L
-      else {
-        val hits = search(part, system, keyring)
-        files.synchronized(files.or(hits.files))
-        hits.bytesRead
-      }
+    val found = new AtomicReference(Hits.none)
+    Internals.inParallel(shardsOf(locations), Threads) { part =>
+      if (found.get.shareOf(indexed) <= most)
+        found.accumulateAndGet(search(part, system, keyring), _ merge _)
     }
-    Hits(files, bytes.sum)
+    found.get
   }
 
   private def shardsOf(locations: Seq[Array[Long]]): Seq[Wanted] = {
@@ -84,12 +108,21 @@ private case class IndexSearch(
     val Wanted(list, shard, _, digests) = part
     val (shardBits, fileBits) =
       (numberOfTrailingZeros(list.shards.size), 32 - numberOfLeadingZeros(list.files.length - 1))
-    val files = new BitSet
+    val hits = Hits.none
     val stream = system.open(new Path(folder, shard.name))
     try {
-      val pages = new ShardSearch(shard, shardBits, fileBits, stream, keyring.mac)
-      pages.search(digests(), at => if (list.files(at) >= 0) files.set(list.files(at)))
-      Hits(files, pages.bytesRead)
+      val pages = new ShardSearch(shard, shardBits, fileBits + list.blockBits, stream, keyring.mac)
+      pages.search(
+        digests(),
+        spot => {
+          val (file, block) =
+            (list.files(spot >>> list.blockBits), spot & ((1 << list.blockBits) - 1))
+          if (file >= 0) hits.files.set(file)
+          if (file >= 0 && indexed(file).blockRows > 0)
+            hits.blocks.set(file << Hits.BlockBits | block)
+        }
+      )
+      hits.copy(bytesRead = pages.bytesRead)
     } finally stream.close()
   }
 }

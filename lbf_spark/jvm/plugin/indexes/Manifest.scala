@@ -11,13 +11,17 @@ import lbfspark.crypto.Keyring
 /** `reading` is a digest of all that decides which values a file gives for this column. */
 case class IndexedColumn(name: String, reading: String)
 
-case class IndexedFile(number: Int, hasNulls: Boolean)
+/** Its `keys` lie in blocks of `blockRows` rows each, unless that is 0. */
+case class IndexedFile(number: Int, keys: Long, hasNulls: Boolean, blockRows: Long) {
+  def blocks: Long = if (blockRows == 0) 1 else (keys + blockRows - 1) / blockRows
+}
 
 /**
- * Fingerprints of keys, each with a position in `files`. That gives the file's number, or -1 for
- * one that has left the index. A digest's top bits pick a shard, and an empty shard has no file.
+ * Fingerprints of keys, each with a position in `files` and `blockBits` for its block. The position
+ * gives the file's number, or -1 for one that has left the index. A digest's top bits pick a shard,
+ * and an empty shard has no file.
  */
-case class KeyList(files: Array[Int], shards: Vector[Option[Shard]])
+case class KeyList(files: Array[Int], shards: Vector[Option[Shard]], blockBits: Int)
 
 /**
  * The verified table of contents of an index. Twin of indexes/manifest.py. Each of the `regions`
@@ -35,7 +39,12 @@ final class Manifest private (
 
   /** By each file's id. */
   val files: Map[String, IndexedFile] = items(root.get("files")).zipWithIndex.map {
-    case (file, number) => file.get(0).asText -> IndexedFile(number, file.get(2).asBoolean)
+    case (file, number) =>
+      file.get(0).asText -> IndexedFile(
+        number,
+        file.get(1).asLong,
+        file.get(2).asBoolean,
+        file.path(3).asLong)
   }.toMap
 
   val cuts: Array[Array[Byte]] = items(root.get("regions"))
@@ -50,6 +59,10 @@ final class Manifest private (
 
   /** The rows that it has indexed. */
   val keys: Long = items(root.get("files")).map(_.get(1).asLong).sum
+
+  val numbered: Vector[IndexedFile] = files.values.toVector.sortBy(_.number)
+
+  val hasBlocks: Boolean = files.values.exists(_.blockRows > 0)
 
   val partBytes: Long = (regions ++ strays).flatMap(_.shards.flatten).map(_.bytes).sum
 }
@@ -85,7 +98,8 @@ object Manifest {
         shard.get("bytes").asLong,
         shard.get("bits").asInt,
         shard.get("page_bits").asInt)
-    })
+    }),
+    list.path("block_bits").asInt
   )
 
   private def items(list: JsonNode) = Vector.tabulate(list.size)(list.get(_))

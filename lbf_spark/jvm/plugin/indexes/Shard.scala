@@ -12,13 +12,14 @@ import lbfspark.common.Buffers
 case class Shard(name: String, bytes: Long, bits: Int, pageBits: Int)
 
 /**
- * Searches one of a list's 2^`shardBits` shards, whose entries name a file in `fileBits`. It reads
- * only the pages that it needs, and believes none before its MAC holds. Twin of indexes/shards.py.
+ * Searches one of a list's 2^`shardBits` shards, whose entries name a file and a block in
+ * `spotBits`. It reads only the pages that it needs, and believes none before its MAC holds. Twin
+ * of indexes/shards.py.
  */
 private final class ShardSearch(
     shard: Shard,
     shardBits: Int,
-    fileBits: Int,
+    spotBits: Int,
     stream: FSDataInputStream,
     mac: Mac) {
   import ShardSearch._
@@ -51,8 +52,8 @@ private final class ShardSearch(
       found: Int => Unit): Unit = {
     val body = Buffers.littleEndian(verified((page & (pages - 1)).toInt))
     val (count, riceBits) = (body.getInt(0), body.get(4).toInt)
-    val filesAt = HeaderBytes + ((count.toLong * riceBits + 7) / 8).toInt
-    var wordAt = filesAt + ((count.toLong * fileBits + 7) / 8).toInt
+    val spotsAt = HeaderBytes + ((count.toLong * riceBits + 7) / 8).toInt
+    var wordAt = spotsAt + ((count.toLong * spotBits + 7) / 8).toInt
     // The tag follows the body, so a word can be read at any of its bytes.
     def cell(start: Int, entry: Int, width: Int) = {
       val bit = entry.toLong * width
@@ -71,7 +72,7 @@ private final class ShardSearch(
       val fingerprint = base + (quotients << riceBits)
       while (next < until && digests(next) >>> fingerprintShift < fingerprint) next += 1
       if (next < until && digests(next) >>> fingerprintShift == fingerprint)
-        found(cell(filesAt, entry, fileBits).toInt)
+        found(cell(spotsAt, entry, spotBits).toInt)
       entry += 1
     }
   }

@@ -40,6 +40,7 @@ final class TableIndex(
     new SerializableConfiguration(hadoop),
     rootKey,
     manifest.salt,
+    manifest.numbered,
     manifest.regions,
     manifest.strays)
 }

@@ -47,7 +47,8 @@ final class IndexMatching(folder: IndexFolder) {
       format <- TableFormat.of(scan) if named.nonEmpty
       index <- folder.of(format.roots(Scans.leaf(scan).get)).flatMap(_.toOption)
       columns = index.manifest.columns.map(_.name)
-      if named.exists(used => columns.exists(used.name.equalsIgnoreCase)) && noted.isEmpty
+      if named.exists(used =>
+        columns.exists(_.split("[^\\w ]").exists(used.name.equalsIgnoreCase))) && noted.isEmpty
     } refuse(NoKeysToLookUp(index.name, columns.mkString(", ")))
   }
 
@@ -62,7 +63,7 @@ final class IndexMatching(folder: IndexFolder) {
     val positions = columns.map(column => readings.indexOf(Some(Right(column.reading))))
     val namesakes =
       for ((column, -1) <- columns.zip(positions))
-        yield keys.flatten.find(_.column.name.equalsIgnoreCase(column.name))
+        yield keys.flatten.find(_.name.equalsIgnoreCase(column.name))
     if (namesakes.isEmpty) {
       val own = positions.map(keys(_).get)
       def isReadAlike() = own.map(readingOf) == columns.map(column => Right(column.reading))
@@ -70,7 +71,7 @@ final class IndexMatching(folder: IndexFolder) {
       Some(SkipColumns.whyNotAtAll(format).toLeft(new IndexMatch(index, positions, scan)))
     } else
       namesakes.head.filter(_ => namesakes.forall(_.nonEmpty)).map { key =>
-        val changed = ColumnReadDifferently(index.name, key.column.name)
+        val changed = ColumnReadDifferently(index.name, key.name)
         Left(TableIndex.warned(index, readingOf(key).swap.getOrElse(changed)))
       }
   }

@@ -26,7 +26,8 @@ case class NoKeysToLookUp(index: String, columns: String)
       s"the query gives it no values of $columns to look up",
       "Compare each such column itself, with = or IN, or join on it.")
 
-case class KeysAreEverywhere() extends Reason("Its keys lie in nearly every file.")
+case class KeysAreEverywhere()
+    extends Reason("Its keys lie in nearly every file, or nearly every part of each.")
 
 case class ScanIsCheaper()
     extends Reason("Looking up so many keys would cost too much beside this scan's few files.")
@@ -44,6 +45,10 @@ case class TooManyKeysToTestRows()
 
 case class MoreKeysThanIndexed(index: String)
     extends IndexNotUsed(index, "by estimate, the other side has more rows", Cures.Force)
+
+case class FunctionNotIndexed()
+    extends Reason(
+      "A computed key must be a struct's field, or lower, upper, trim, md5 or sha1 of one column.")
 
 case class FormatNotIndexed()
     extends Reason("Only Parquet, ORC, Delta and Iceberg tables can be indexed.")

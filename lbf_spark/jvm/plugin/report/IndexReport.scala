@@ -27,8 +27,11 @@ object IndexReport {
             Seq(FileFate.Read, FileFate.Skipped, FileFate.Unindexed).map(run.files.getOrElse(_, 0))
           entry.put("files_read", read).put("files_skipped", skipped)
           entry.put("files_unindexed", unindexed).put("index_bytes_read", run.bytes)
-          "%,d file(s) read, %,d skipped, %,d not indexed yet"
-            .formatLocal(Locale.ROOT, read, skipped, unindexed)
+          val rows = run.rowsSkipped.fold(0L)(_.value)
+          entry.put("rows_skipped", rows)
+          val within = if (rows > 0) "; %,d rows skipped within the files read" else ""
+          s"%,d file(s) read, %,d skipped, %,d not indexed yet$within"
+            .formatLocal(Locale.ROOT, read, skipped, unindexed, rows)
       }
     }
     entry.put("description", s"${label.build} -> ${label.probe} (${label.probeKeys}), $outcome")

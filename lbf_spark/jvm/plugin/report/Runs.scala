@@ -51,6 +51,8 @@ final class Run(filter: JoinFilter, val counts: RowCounts, val onlySkips: Boolea
   /** For a choice of files: how many met this fate. */
   @volatile var files: Map[FileFate, Int] = Map.empty
 
+  @volatile var rowsSkipped: Option[SQLMetric] = None
+
   def ranges: Int = skipping.map(_.ranges).sum
   def skipped(name: String): Long = skipping.headOption.fold(0L)(_.counts(name).value)
 }

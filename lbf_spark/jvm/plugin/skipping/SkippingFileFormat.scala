@@ -18,20 +18,42 @@ case class FooterSkipping(
     metrics: SkipMetrics)
 
 /**
- * Reads through a `SkippingReader`. It is mixed into the class of the format that it wraps, since
- * Spark's scan goes by that class.
+ * It is mixed into the class of the format that it wraps, since Spark's scan goes by that class.
  */
-trait SkippingFileFormat extends FileFormat {
-  protected def skipping: FooterSkipping
+trait WrappingFileFormat extends FileFormat {
+  protected def inner: FileFormat
 
   override def supportBatch(session: SparkSession, schema: StructType): Boolean =
-    skipping.inner.supportBatch(session, schema)
+    inner.supportBatch(session, schema)
 
   override def isSplitable(session: SparkSession, options: Map[String, String], at: Path): Boolean =
-    skipping.inner.isSplitable(session, options, at)
+    inner.isSplitable(session, options, at)
 
   override def fileConstantMetadataExtractors: Map[String, PartitionedFile => Any] =
-    skipping.inner.fileConstantMetadataExtractors
+    inner.fileConstantMetadataExtractors
+}
+
+/** A scan's Hadoop settings, for its tasks. Their entries are far quicker to send than `conf`. */
+private final class ShippedSettings(@transient session: SparkSession, @transient own: Configuration)
+    extends Serializable {
+  private val entries = {
+    val all = mutable.ArrayBuffer[(String, String)]()
+    own.forEach(entry => all += entry.getKey -> entry.getValue)
+    session.sparkContext.broadcast(all.toArray)
+  }
+
+  @transient lazy val conf: Configuration = {
+    val made = new Configuration(false)
+    for ((name, value) <- entries.value) made.set(name, value)
+    made
+  }
+}
+
+/** Reads through a `SkippingReader`. */
+trait SkippingFileFormat extends WrappingFileFormat {
+  protected def skipping: FooterSkipping
+
+  override protected def inner: FileFormat = skipping.inner
 
   override def buildReaderWithPartitionValues(
       session: SparkSession,
@@ -41,14 +63,12 @@ trait SkippingFileFormat extends FileFormat {
       filters: Seq[Filter],
       options: Map[String, String],
       conf: Configuration): PartitionedFile => Iterator[InternalRow] = {
-    val FooterSkipping(inner, footers, columns, metrics) = skipping
+    val FooterSkipping(_, footers, columns, metrics) = skipping
     footers.configure(conf, filters, columns)
     val pushed = new PushedFilters(filters.toVector)
     val read = inner
       .buildReaderWithPartitionValues(session, data, partitions, required, pushed, options, conf)
-    val entries = mutable.ArrayBuffer[(String, String)]() // Far quicker to send than `conf`
-    conf.forEach(entry => entries += entry.getKey -> entry.getValue)
-    val settings = session.sparkContext.broadcast(entries.toArray)
+    val settings = new ShippedSettings(session, conf)
     new SkippingReader(read, pushed, footers, settings, columns.toVector, metrics)
   }
 }

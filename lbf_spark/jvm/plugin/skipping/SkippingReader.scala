@@ -1,11 +1,8 @@
 package lbfspark.plugin.skipping
 
-import java.io.IOException
-
 import scala.collection.immutable
 
 import org.apache.hadoop.conf.Configuration
-import org.apache.spark.broadcast.Broadcast
 import org.apache.spark.sql.catalyst.InternalRow
 import org.apache.spark.sql.execution.datasources.PartitionedFile
 import org.apache.spark.sql.sources.Filter
@@ -32,7 +29,7 @@ private final class SkippingReader(
     read: PartitionedFile => Iterator[InternalRow],
     pushed: PushedFilters,
     footers: FooterReader,
-    settings: Broadcast[Array[(String, String)]],
+    settings: ShippedSettings,
     filters: Seq[ColumnFilter],
     metrics: SkipMetrics)
     extends (PartitionedFile => Iterator[InternalRow])
@@ -41,37 +38,20 @@ private final class SkippingReader(
   private val SurveyInterval = 4
   private var splitsSinceGain = 0
 
-  @transient private lazy val conf = {
-    val made = new Configuration(false)
-    for ((name, value) <- settings.value) made.set(name, value)
-    made
-  }
-
-  private val BadBytes = Set("InvalidProtocolBufferException", "FileFormatException")
-
   override def apply(split: PartitionedFile): Iterator[InternalRow] = {
     val usable = filters.filter(_.isComparable())
     splitsSinceGain += 1
     val isDue = splitsSinceGain <= SurveyInterval || splitsSinceGain % SurveyInterval == 0
     if (usable.isEmpty || !isDue) read(split)
     else
-      try readSome(split, footers.survey(split, conf, usable))
+      try readSome(split, footers.survey(split, settings.conf, usable))
       catch {
-        case SkipFailure(error) if !isOfTheStorage(error) =>
+        case SkipFailure(error) if !SkipFailure.isOfTheStorage(error) =>
           val rows = read(split) // If Spark can't read it either, its own error says enough.
           SkipFailure.warn(metrics, error)
           rows
       }
   }
-
-  /**
-   * Every attempt of a task must give the same rows. So a failure of the storage, which the next
-   * attempt may not meet, fails this one, as it would in Spark's own reading of the same footer.
-   */
-  private def isOfTheStorage(error: Throwable): Boolean =
-    if (error.getCause != null) isOfTheStorage(error.getCause)
-    else if (BadBytes(error.getClass.getSimpleName)) false
-    else error.isInstanceOf[IOException] || error.isInstanceOf[InterruptedException]
 
   private def readSome(split: PartitionedFile, survey: Survey): Iterator[InternalRow] = {
     def together(findings: Seq[Finding]) = findings.map(_.skippable).transpose.map(_.max)

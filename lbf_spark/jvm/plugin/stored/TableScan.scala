@@ -25,11 +25,12 @@ final class TableScan private (
     columns: Seq[NamedExpression],
     predicates: Seq[Expression],
     table: LogicalPlan,
-    format: TableFormat) {
+    format: TableFormat,
+    computesKeys: Boolean) {
   private val mapper = new ObjectMapper()
   private val keys = columns
     .map { case alias: Alias => alias.child; case column => column }
-    .map(IndexKey.of(table, _))
+    .map(IndexKey.of(table, _).filter(computesKeys || _.computed.isEmpty))
   private val used = table.output.filter(AttributeSet(columns ++ predicates).contains)
 
   /** As JSON. Each call asks the store anew about the files. */
@@ -37,19 +38,23 @@ final class TableScan private (
     val json = mapper.createObjectNode().put("name", Names.tables(table))
     // A format may take a predicate or a limit into its scan, where the plan no longer shows it.
     json.put("isWhole", !selected.exists(TableScan.dropsRows)).put("isPart", format.isPart(table))
-    json.put("isPast", format.isPast(table))
+    json.put("isPast", format.isPast(table)).put("numbersItsRows", format.numbersItsRows(table))
     for (root <- format.roots(table).reduceOption(commonRoot))
       json
         .put("root", root.toString)
         .put("stem", root.getName)
         .put("ending", IndexFolder.ending(root))
-    val readings = keys.map(_.toRight(ComputedKey()).flatMap(_.reading(format, table)))
+    val unknownKey: Reason = if (computesKeys) FunctionNotIndexed() else ComputedKey()
+    val readings = keys.map(_.toRight(unknownKey).flatMap(_.reading(format, table)))
     val stored = used.map(column => column.name -> Provenance.reading(format, table, column))
-    val refusals = (readings ++ stored.map(_._2)).collect { case Left(reason) => reason.message }
+    val refusals = (readings ++ stored.map(_._2).filterNot(_ => computesKeys)).collect {
+      case Left(reason) => reason.message
+    }
     val lists = Seq(
       "origin" -> format.origin(table).getOrElse(Nil),
       "roots" -> format.roots(table).map(_.toString),
       "keys" -> keys.flatten.map(_.column.name),
+      "computedKeys" -> keys.flatten.map(key => key.computed.fold("")(_ => key.name)),
       "readings" -> readings.flatMap(_.toOption),
       "refusals" -> refusals,
       "predicates" -> predicates.map(Provenance.digestOfPredicate).distinct.sorted
@@ -87,13 +92,18 @@ final class TableScan private (
   /**
    * The columns in these files, of deleted rows too. A last column has the mark of each row's file.
    */
-  def rows(paths: String): LogicalPlan = Internals.inSession(session) {
+  def rows(paths: String, withNumbers: Boolean): LogicalPlan = Internals.inSession(session) {
     val (wanted, found) = (pathsIn(paths), mutable.Set[String]())
     val stored = format.storedRows(table)(file => wanted(file.path) && { found += file.path; true })
     // Or a file that is absent for a moment would be recorded as one with no keys.
     if (found != wanted) throw Errors.forUser("A file changed before it was read: run it again.")
-    val kept = predicates.reduceOption(And).fold(stored)(Filter(_, stored))
-    Project(columns :+ Alias(XxHash64(Seq(InputFileName()), 0), "file")(), kept)
+    val (read, number) = if (withNumbers) format.numbered(stored) else (stored, null)
+    val kept = predicates.reduceOption(And).fold(read)(Filter(_, read))
+    Project(
+      columns ++ Option(number).map(Alias(_, "row")()) :+ Alias(
+        XxHash64(Seq(InputFileName()), 0),
+        "file")(),
+      kept)
   }
 
   def wholeTable: LogicalPlan = {
@@ -114,14 +124,17 @@ object TableScan {
   private val Threads = 16
   private val KeepEveryRow = Set("Project", "SubqueryAlias", "View", "ResolvedHint")
 
-  /** None unless the plan only selects and filters the rows of one table of files. */
-  def of(session: SparkSession, selected: LogicalPlan): Option[TableScan] =
+  /**
+   * None unless the plan only selects and filters the rows of one table of files. Only an index
+   * `computesKeys`.
+   */
+  def of(session: SparkSession, selected: LogicalPlan, computesKeys: Boolean): Option[TableScan] =
     if (selected.collectLeaves().size > 1 || selected.subqueriesAll.nonEmpty) None
     else
       Internals.optimizedPlainly(session, selected) match {
         case PhysicalOperation(columns, predicates, leaf) if leaf.children.isEmpty =>
           for (format <- TableFormat.of(leaf) if format.origin(leaf).nonEmpty)
-            yield new TableScan(session, selected, columns, predicates, leaf, format)
+            yield new TableScan(session, selected, columns, predicates, leaf, format, computesKeys)
         case _ => None
       }
 
