@@ -1,24 +1,27 @@
-"""Run every benchmark that the docs quote, and write its tables into its page.
+"""Run every benchmark of docs/performance.md, and write its tables there.
 
-In a page, each block starts with a comment that holds its command, and ends with `<!-- end -->`.
+Each block starts with a comment that holds its command, and ends with `<!-- end -->`.
 Run this on an idle machine. With words as arguments, it runs only the commands that contain one.
 """
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-PAGES = [HERE.parent / "docs" / name for name in ("performance.md", "size.md")]
+PAGE = HERE.parent / "docs/performance.md"
 BLOCK = re.compile(r"<!-- (\w+\.py[^\n]*?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
 def measured(command: str) -> str:
     print(command, flush=True)
-    script, *arguments = command.split()
+    script, *arguments = shlex.split(command)
     run = [sys.executable, HERE / script, *arguments]
-    output = subprocess.run(run, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(
+        run, check=True, stdout=subprocess.PIPE, text=True, cwd=HERE.parent
+    ).stdout
     print(output, flush=True)
     # What comes before the first table is progress.
     return (
@@ -27,11 +30,10 @@ def measured(command: str) -> str:
 
 
 def main() -> None:
-    for page in PAGES:
-        for block in list(BLOCK.finditer(page.read_text())):
-            if any(word in block[1] for word in sys.argv[1:] or [""]):
-                new = measured(block[1])
-                page.write_text(page.read_text().replace(block[0], new))
+    for block in list(BLOCK.finditer(PAGE.read_text())):
+        if any(word in block[1] for word in sys.argv[1:] or [""]):
+            new = measured(block[1])
+            PAGE.write_text(PAGE.read_text().replace(block[0], new))
 
 
 if __name__ == "__main__":

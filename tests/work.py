@@ -22,6 +22,7 @@ _INNER_PLANS = {
 @dataclass
 class Work:
     rows_read: Counter = field(default_factory=Counter)  # By source
+    files_read: Counter = field(default_factory=Counter)
     fewest_tasks: dict = field(default_factory=dict)  # Of the stages that read each table
     udf_rows: int = 0
     broadcasts: list = field(default_factory=list)  # For each, the fewest bytes that its rows take
@@ -41,6 +42,7 @@ class Work:
             for source, tasks in self.fewest_tasks.items()
             if tasks < sparks.fewest_tasks.get(source, 0)
             and self.rows_read[source] >= sparks.rows_read[source] > 0
+            and self.files_read[source] >= sparks.files_read[source]
         ]
         if self.udf_rows > sparks.udf_rows:
             found.append(f"a UDF saw {self.udf_rows} rows, not {sparks.udf_rows}")
@@ -122,6 +124,8 @@ def _note_step(step, work, seen):
     if kind in ("FileSourceScanExec", "RangeExec", "RDDScanExec"):
         sources = frozenset([step.nodeName().strip()])
         work.rows_read[step.nodeName().strip()] += _rows(step)
+        if kind == "FileSourceScanExec":
+            work.files_read[step.nodeName().strip()] += step.metrics().apply("numFiles").value()
     elif kind == "ReusedExchangeExec":
         work.reused.add(_exchange(step.child(), sources))
     elif kind in ("ShuffleExchangeExec", "BroadcastExchangeExec"):

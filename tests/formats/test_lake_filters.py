@@ -5,6 +5,7 @@ import os
 import sys
 
 import pytest
+from random_lakes import iceberg_table
 from support import REFERENCE, checked_query, saved, succeed
 from table_formats import create, formats_in
 
@@ -97,7 +98,8 @@ def test_an_older_version_stays_as_it_is_and_takes_nothing_from_an_index(spark, 
 @pytest.mark.skipif("iceberg" not in KINDS, reason="needs Iceberg")
 def test_a_filter_of_an_iceberg_branch_follows_that_branch(spark):
     name = create(spark.range(0, 50, 1, 1), "iceberg", True)
-    spark.sql(f"ALTER TABLE {name} CREATE BRANCH dev")
+    iceberg_table(spark, name).manageSnapshots().createBranch("dev").commit()
+    spark.catalog.refreshTable(name)
     sides = [
         spark.table(f"{name}.branch_dev"),
         spark.read.option("branch", "dev").table(name),

@@ -1,6 +1,5 @@
 """Iceberg and Delta tables skip files by their own statistics, and give the plain join's rows."""
 
-import pyspark
 import pytest
 from event_logs import logged, report_of
 from pyspark.sql import functions as F
@@ -37,22 +36,15 @@ def test_no_plan_shows_a_key_that_files_are_skipped_by(spark, kind):
 
 
 @formats
-@pytest.mark.skipif(pyspark.__version__ < "4", reason="It makes a session with other extensions.")
-def test_the_report_s_advice_to_cluster_runs(spark, enable, tmp_path, kind):
+def test_the_report_advises_an_index_by_the_table_s_name(spark, enable, tmp_path, kind):
     scattered = spark.range(1_000_000, numPartitions=4).selectExpr("id * 7919 % 1000000 AS id")
     name = create(scattered, kind)
-    enable(force=True)
+    enable(force=True, skip=False)
     with logged(spark, tmp_path):
-        spark.table(name).join(spark.range(100).hint("broadcast"), "id").collect()
+        spark.table(name).join(spark.range(5000, 5001).hint("broadcast"), "id").collect()
     (advice,) = report_of(tmp_path).advice
-    assert (advice.action, advice.files_read, advice.rows_kept) == ("cluster", 4, 100)
+    assert (advice.files_read, advice.rows_kept) == (4, 1)
     assert advice.index_command.endswith(f"{name} --on id --output filters/")
-    if kind == "delta":
-        assert spark.sql(advice.cluster_sql).first().metrics.numFilesRemoved == 4
-    else:
-        extension = spark._jvm.org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions()
-        extended = spark._jsparkSession.builder().withExtensions(extension).create()
-        assert extended.sql(advice.cluster_sql).first().getInt(0) == 4  # Files rewritten
 
 
 @formats

@@ -119,3 +119,17 @@ def test_an_index_serves_only_its_own_function(spark, tmp_path):
         assert used.code == "NoKeysToLookUp"
     with pytest.raises(lbf.LbfError, match="lower, upper, trim, md5 or sha1"):
         indexed(table, F.reverse("email"), tmp_path)
+
+
+def test_two_partitions_that_share_a_file_each_get_their_rows(spark, tmp_path):
+    rows(spark).selectExpr("id", "5 p").write.partitionBy("p").saveAsTable(
+        "shared", path=str(tmp_path / "t")
+    )
+    try:
+        indexed(spark.table("shared"), ["id", "p"], tmp_path)
+        spark.sql(f"ALTER TABLE shared ADD PARTITION (p = 1) LOCATION '{tmp_path}/t/p=5'")
+        keys = spark.sql("SELECT inline(array((10L, 5), (19000L, 1))) AS (id, p)")
+        used = used_index(spark, tmp_path, lambda: spark.table("shared").join(keys, ["id", "p"]))
+        assert used.rows_skipped == 0
+    finally:
+        spark.sql("DROP TABLE shared")

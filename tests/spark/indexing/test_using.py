@@ -64,9 +64,7 @@ def test_a_predicate_needs_no_join(events, condition, expected):
 
 @pytest.mark.parametrize("condition", ["k = md5('5') OR v = 3", "k != md5('5')", "k <=> NULL"])
 def test_other_predicates_read_everything(spark, events, condition):
-    assert not checked_query(
-        spark, lambda: events.read().where(condition), **events.options
-    ).indexes
+    assert events.checked(lambda: events.read().where(condition)).code == "NoKeysToLookUp"
 
 
 def test_a_lookup_reads_no_more_columns_and_keeps_equal_scans_equal(events, enable):

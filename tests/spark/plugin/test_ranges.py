@@ -91,3 +91,10 @@ def test_a_range_stops_above_an_aggregate(spark):
     text = f"SELECT d, n FROM ({totals}) JOIN few ON d BETWEEN to_date(ts) AND to_date(ts)"
     assert {each.probe_keys for each in checked_query(spark, text).filters} == {"d"}
     assert not lbf.explain(spark.sql(text)).filters
+
+
+@pytest.mark.usefixtures("events")
+def test_a_large_side_s_ranges_are_not_gathered_beside_its_keys(spark, conf):
+    conf({"spark.lbf.threshold.small_build_rows": 100})
+    text = "SELECT a.id FROM events a JOIN events b ON a.id = b.id + 9 AND a.ts >= b.ts"
+    assert "ranges" not in [each.kind for each in checked_query(spark, text).filters]

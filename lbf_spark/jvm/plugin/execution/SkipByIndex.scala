@@ -22,6 +22,7 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
   @transient private lazy val fates = TrieMap[String, FileFate]()
   @transient private lazy val skipped = TrieMap[Path, FileStamp]()
   @transient private lazy val wanted = TrieMap[String, WantedRows]()
+  @transient private lazy val wantedBefore = TrieMap[String, Option[WantedRows]]()
 
   /** None unless the index knows blocks. It is filled once the scan has started. */
   def wantedRows: Option[scala.collection.Map[String, WantedRows]] = Some(probing.filter).collect {
@@ -35,7 +36,7 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
         val id = idIn(chosen.index, file)
         val (fate, rows) = (chosen.fateOf(id, scan.keepsNulls), chosen.rowsOf(id, scan.keepsNulls))
         fates(file.path) = fate
-        rows.fold(wanted -= file.path)(wanted += file.path -> _)
+        if (fate != FileFate.Skipped) want(file.path, rows)
         for (stamp <- file.stamp if fate == FileFate.Skipped || rows.nonEmpty)
           skipped(new Path(file.path)) = stamp
         fate != FileFate.Skipped
@@ -50,6 +51,13 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
    * overwritten.
    */
   def skippedStamps: Map[Path, FileStamp] = skipped.toMap
+
+  /** Two of a catalog's partitions can share a file. If they want different rows, both read all. */
+  private def want(path: String, rows: Option[WantedRows]): Unit = {
+    val agreed = rows.filter(_ => wantedBefore.get(path).forall(_ == rows))
+    wantedBefore(path) = agreed
+    agreed.fold(wanted -= path)(wanted += path -> _)
+  }
 
   private def idIn(index: TableIndex, file: DataFile): Option[String] =
     if (index.manifest.version > 1) file.id(scan.columns)

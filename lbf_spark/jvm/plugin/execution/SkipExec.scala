@@ -83,6 +83,8 @@ case class SkipExec(
 
   // Chosen once, so that every run of this plan reads the same rows.
   @transient private var running: SparkPlan = _
+  @transient private lazy val firstAction =
+    Option(sparkContext.getLocalProperty(SQLExecution.EXECUTION_ID_KEY))
 
   override protected def doExecute(): RDD[InternalRow] = read(_.execute())
   override protected def doExecuteColumnar(): RDD[ColumnarBatch] = read(_.executeColumnar())
@@ -128,9 +130,8 @@ case class SkipExec(
   private def watched[A: ClassTag](rows: RDD[A]): RDD[A] =
     (scan, indexes.flatMap(_.skippedStamps).toMap) match {
       case (files: FileSourceScanExec, stamps) if stamps.nonEmpty =>
-        val action = Option(sparkContext.getLocalProperty(SQLExecution.EXECUTION_ID_KEY))
         rows.mapPartitionsWithIndex(
-          new FailIfChanged[A](FileWatch.of(files.relation, stamps), action))
+          new FailIfChanged[A](FileWatch.of(files.relation, stamps), firstAction))
       case _ => rows
     }
 

@@ -56,7 +56,7 @@ final class InQueryOrigin(builder: FilterBuilder, val limits: KeyLimits) extends
 
 /** The filter is the union of the ranges that the tasks send, each as its two ends. */
 final class RangeOrigin(ends: RangeEnds) extends FilterOrigin {
-  private val MostRanges = 1 << 20
+  private val MostRanges = 250000
 
   override def limits: KeyLimits = KeyLimits.onlyOnDriver(2L * MostRanges)
 

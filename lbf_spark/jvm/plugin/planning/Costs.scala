@@ -19,6 +19,7 @@ object Costs {
   private val ScanPerByte = 2.0
   private val IntegerKey = 8.0
   private val OtherKey = 40.0
+  private val GatheringARange = 1500.0
   private val ChanceOfSkipping = 0.15 // that files are ordered by the key
   private val GapAfterABroadcast = 0.25 // of that after a shuffle, since the stage waits anyway
 
@@ -63,7 +64,9 @@ object Costs {
     val extraShuffle =
       if (isBroadcast || Exchanges.isShuffled(edge.build)) 0 else shuffle(edge.build)
     val waiting = cores * thresholds.stageGapNanos * (if (isBroadcast) GapAfterABroadcast else 1)
-    waiting + rows * ((if (isStored) 1 else 2) * perKey(edge.buildKeys) + extraShuffle)
+    val perRow =
+      if (edge.ends.nonEmpty) GatheringARange else (if (isStored) 1 else 2) * perKey(edge.buildKeys)
+    waiting + rows * (perRow + extraShuffle)
   }
 
   def earlyStart(probeSides: Seq[PlanPosition], thresholds: Thresholds): EarlyStart = {

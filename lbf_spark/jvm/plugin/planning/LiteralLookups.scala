@@ -22,7 +22,7 @@ import lbfspark.plugin.report.{Label, Signature}
  * Gives an index the keys of `=` and `IN`. The scan's own predicate would drop every row that goes
  * unread, so only the partitions differ.
  */
-private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
+private final class LiteralLookups(indexes: IndexMatching, settings: Settings, hasJoins: Boolean) {
   private val CombinationsAlwaysWorthIt = 4096
   // Looking one key up takes about as long as scanning a tenth of this many rows, or bytes.
   private val (rowsPerCombination, bytesPerCombination) = (100, 1000)
@@ -41,6 +41,7 @@ private final class LiteralLookups(indexes: IndexMatching, settings: Settings) {
     if (!node.containsPattern(FILTER) || seesPartitions(node)) node
     else if (Scans.isPlainScan(node)) {
       val probes = lookupsOf(node)
+      if (probes.isEmpty && !hasJoins) indexes.noteUnused(node)
       val narrow =
         if (node.outputSet.subsetOf(needed)) node
         else Project(node.output.filter(needed.contains), node)

@@ -131,6 +131,7 @@ final class Schedule(
   private def choose(edges: Seq[Edge]): Either[Reason, Seq[Transfer]] = {
     val usable = edges
       .filter(graph.whyNotReadFirst(_).isEmpty)
+      .filter(edge => edge.ends.isEmpty || isRangeWorthGathering(edge, edges))
       .flatMap(edge =>
         if (edge.ends.isEmpty) assess(edge) +: byIndexes(edge) else Seq(assess(edge)))
     val directions = usable
@@ -146,6 +147,14 @@ final class Schedule(
         directions.tail.filter(_.exists(_.isWanted)).map(usefulIn).find(_.isRight).getOrElse(best)
     }
   }
+
+  /**
+   * Beside a filter of the join's keys, the ranges of a large side would cost much and add little.
+   */
+  private def isRangeWorthGathering(range: Edge, all: Seq[Edge]): Boolean =
+    Estimates.rows(range.build.node) <= settings.thresholds.smallBuildRows ||
+      !all.exists(other =>
+        other.ends.isEmpty && (other.build eq range.build) && graph.whyNotReadFirst(other).isEmpty)
 
   private def usefulIn(direction: Seq[Transfer]): Either[Reason, Seq[Transfer]] = {
     val useful = direction

@@ -7,7 +7,7 @@ import org.apache.spark.sql.catalyst.rules.Rule
 import org.apache.spark.sql.catalyst.trees.TreePattern.{FILTER, JOIN}
 
 import lbfspark.plugin.execution.Step
-import lbfspark.plugin.graph.{Hints, JoinGraph, Safety, Scans}
+import lbfspark.plugin.graph.{Hints, JoinGraph, Safety}
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.report.{IndexReport, Report}
 import lbfspark.plugin.stored.IndexFolder
@@ -50,9 +50,7 @@ object TransferPredicates extends Rule[LogicalPlan] {
         if (plan.containsPattern(JOIN)) filterJoins(hints, settings, indexes) else hints.plan
       indexes.fold(joined) { matching =>
         val result =
-          if (settings.enabled) new LiteralLookups(matching, settings).addTo(joined) else joined
-        if (!plan.containsPattern(JOIN) && !result.exists(_.isInstanceOf[Step]))
-          result.collectFirst { case scan if Scans.isPlainScan(scan) => matching.noteUnused(scan) }
+          if (settings.enabled) new LiteralLookups(matching, settings, hasJoins = plan.containsPattern(JOIN)).addTo(joined) else joined
         result.setTagValue(IndexReport.refusals, matching.refusals)
         result
       }

@@ -26,7 +26,7 @@ case class BroadcastTooLarge()
       "its broadcast has more keys than the driver has room for",
       "Give the driver more memory.")
 
-case class TooManyRanges() extends Reason("its build side has over a million separate ranges")
+case class TooManyRanges() extends Reason("its build side has over 250,000 separate ranges")
 
 case class BuildSideComputedTwice()
     extends Reason("part of its large build side was computed twice")
