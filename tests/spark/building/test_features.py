@@ -45,7 +45,9 @@ def built(spark):
 def test_features_shrink_the_filter_and_lose_no_row(spark, built, engine, tmp_path):
     assert built.nbytes < 0.65 * lbf.build(active(spark), "id").nbytes
     built.save(tmp_path / "f")
-    kept = lbf.load(tmp_path / "f", secret=REFERENCE).apply(users(spark), engine=engine)
+    kept = lbf.load(tmp_path / "f", secret=REFERENCE, as_built=True).apply(
+        users(spark), engine=engine
+    )
     matches = users(spark).join(active(spark), "id", "semi").count()
     assert kept.join(active(spark), "id", "semi").count() == matches
     assert kept.count() - matches < 0.015 * 60_000

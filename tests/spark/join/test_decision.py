@@ -41,6 +41,7 @@ def stored(spark, tmp_path_factory):
     return spark.read.parquet(path)
 
 
+@pytest.mark.classic
 def test_it_runs_nothing_and_the_plugin_chooses_the_side(spark):
     sides = keys(spark, 0, 10**6, 20), wide(spark, "pmod(hash(id), 1000000)")
     assert records_read(spark, lambda: lbf.join(*sides, "k")) == 0
