@@ -1,7 +1,7 @@
 package lbfspark.plugin.formats
 
 import java.io.Closeable
-import java.lang.reflect.{Method, Proxy}
+import java.lang.reflect.{InvocationHandler, Method, Proxy}
 import java.util.stream.IntStream
 
 import org.apache.hadoop.conf.Configuration
@@ -58,13 +58,13 @@ object ParquetPages extends PartReader {
       // The class that it declares to return is not public.
       file.readFilteredRowGroup(at, ranges): AnyRef
     }
-    val standIn = Proxy.newProxyInstance(
-      own.getClass.getClassLoader,
-      own.getClass.getInterfaces,
-      (_: AnyRef, method: Method, _: Array[AnyRef]) =>
+    val handler = new InvocationHandler {
+      override def invoke(proxy: AnyRef, method: Method, arguments: Array[AnyRef]): AnyRef =
         if (method.getName == "readNextRowGroup") nextPages().orNull
         else { own.asInstanceOf[Closeable].close(); null }
-    )
+    }
+    val standIn =
+      Proxy.newProxyInstance(own.getClass.getClassLoader, own.getClass.getInterfaces, handler)
     Reflection.set(spark, "reader", standIn)
     Reflection.set(spark, "totalRowCount", Long.box(after.map(_.rowCount).sum))
     for (((group, sparks), ours) <- groups.zip(before).zip(after))

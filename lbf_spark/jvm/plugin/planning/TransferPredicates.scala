@@ -50,7 +50,10 @@ object TransferPredicates extends Rule[LogicalPlan] {
         if (plan.containsPattern(JOIN)) filterJoins(hints, settings, indexes) else hints.plan
       indexes.fold(joined) { matching =>
         val result =
-          if (settings.enabled) new LiteralLookups(matching, settings, hasJoins = plan.containsPattern(JOIN)).addTo(joined) else joined
+          if (settings.enabled)
+            new LiteralLookups(matching, settings, hasJoins = plan.containsPattern(JOIN))
+              .addTo(joined)
+          else joined
         result.setTagValue(IndexReport.refusals, matching.refusals)
         result
       }
