@@ -12,7 +12,7 @@ MAVEN := mvn -B -q -f lbf_spark/jvm/pom.xml
 export SPARK_LOCAL_IP := 127.0.0.1
 
 .PHONY: demo test test-jvm lint format setup java downloads test-cluster test-connect test-servers
-.PHONY: test-hive
+.PHONY: test-hive test-kubernetes
 .PHONY: test-formats test-formats35 test-iceberg test-delta test-hadoop test-comet test-docs
 .PHONY: test-generators40 test-generators41 test-spark35 test-spark40 test-spark41 test-pandas3
 
@@ -98,10 +98,14 @@ test-hadoop: setup $(VENV)/servers $(VENV)/jars/minicluster $(VENV)/jars/s3a
 	LBF_TEST_HADOOP="$(JARS)/minicluster/*" LBF_TEST_JARS="$(JARS)/s3a/*" $(SERVERS) tests/hadoop \
 		-k "$(HADOOP_TESTS)"
 
+# A real API server, whose pods run as local processes.
+test-kubernetes: setup $(VENV)/kubernetes
+	LBF_TEST_KUBERNETES=$(abspath $(VENV))/kubernetes/bin $(SERVERS) tests/kubernetes
+
 test-comet: setup $(VENV)/spark41 $(VENV)/jars/comet
 	PYTHONPATH=$(abspath $(VENV))/spark41 LBF_TEST_JARS="$(JARS)/comet/*" $(SERVERS) tests/accelerators
 
-downloads: $(addprefix $(VENV)/,spark35 spark41 spark40 servers pandas3) $(JAVA11_HOME)/bin/java \
+downloads: $(addprefix $(VENV)/,spark35 spark41 spark40 servers pandas3 kubernetes) $(JAVA11_HOME)/bin/java \
 	$(addprefix $(VENV)/jars/,formats35 iceberg delta minicluster s3a)
 
 $(VENV)/servers: | $(READY)
@@ -136,6 +140,10 @@ $(VENV)/spark%: | $(READY)
 # Needs micromamba, unless JAVA11_HOME names a JDK 11 that is installed.
 $(abspath $(VENV))/java11/lib/jvm/bin/java: | $(READY)
 	micromamba create -y -q -p $(abspath $(VENV))/java11 -c conda-forge openjdk=11
+
+# Needs micromamba.
+$(VENV)/kubernetes: | $(READY)
+	micromamba create -y -q -p $(abspath $@) -c conda-forge kubernetes-server=1.34 etcd bubblewrap
 
 $(VENV)/pandas3: | $(READY)
 	$(BIN)/pip install -q --target $@ --no-deps pandas==3.1.2

@@ -80,8 +80,8 @@ class Query:
         skips, probes = self._skips.values(), self._probes.values()
         saved = Saved(
             queries=1,
-            files_skipped=sum(self._count(skip, "files skipped") for skip in skips),
-            bytes_skipped=sum(self._count(skip, "size skipped") for skip in skips),
+            files_skipped=sum(self._beyond_spark(skip, "files skipped") for skip in skips),
+            bytes_skipped=sum(self._beyond_spark(skip, "size skipped") for skip in skips),
             rows_dropped=sum(map(self._dropped, probes)),
             shuffle_bytes_avoided=round(self._shuffle_avoided()),
             seconds_waited=self._milliseconds_waited() / 1000,
@@ -92,6 +92,10 @@ class Query:
     def _count(self, node: _Probe | _Skip, name: str) -> int:
         return self.value(node.metrics.get(name))
 
+    def _beyond_spark(self, skip: _Skip, name: str) -> int:
+        shares = {e["filesMetric"]: e["share"] for e in self.notes.get("skippedAnyway", [])}
+        return round(self._count(skip, name) * (1.0 - shares.get(skip.metrics["files skipped"], 0)))
+
     def _dropped(self, probe: _Probe) -> int:
         return self._count(probe, "rows tested") - self._count(probe, "rows kept")
 
@@ -99,8 +103,8 @@ class Query:
         """As if the rows dropped and unread were as large as those that were shuffled."""
         avoided = sum(self._dropped(each) * self._row_bytes(each) for each in self._probes.values())
         for skip in self._skips.values():
-            skipped = self._count(skip, "size skipped")
-            read = self._count(skip, "size before skipping") - skipped
+            skipped = self._beyond_spark(skip, "size skipped")
+            read = self._count(skip, "size before skipping") - self._count(skip, "size skipped")
             if (probe := skip.probe) and read > 0:
                 rows = sum(
                     self._count(probe, f"rows {how}") for how in ("tested", "passed untested")

@@ -63,7 +63,8 @@ class UsedIndex:
     table: str = ""
     columns: str = ""
     files_read: int | None = None  # Of those that it speaks for
-    files_skipped: int | None = None
+    files_skipped: int | None = None  # Never opened
+    files_spark_skips: int | None = None  # About how many of those Spark would read no row of
     files_unindexed: int | None = None  # These are read too.
     rows_skipped: int | None = None  # In the files that were read, beyond what Spark skips
     index_bytes_read: int | None = None

@@ -102,9 +102,10 @@ def test_a_filter_of_an_iceberg_branch_follows_that_branch(spark):
     spark.catalog.refreshTable(name)
     sides = [
         spark.table(f"{name}.branch_dev"),
-        spark.read.option("branch", "dev").table(name),
         spark.sql(f"SELECT * FROM {name} VERSION AS OF 'dev'"),
     ]
+    if spark.version < "4.1":  # From there on, this way needs Iceberg's extensions.
+        sides.append(spark.read.option("branch", "dev").table(name))
     filters = [lbf.build(side, "id", fpr=1e-6) for side in sides]
     spark.sql(f"INSERT INTO {name}.branch_dev VALUES (70)")
-    assert [each.apply(spark.range(99)).count() for each in filters] == [51] * 3
+    assert [each.apply(spark.range(99)).count() for each in filters] == [51] * len(sides)

@@ -1,7 +1,5 @@
 """Data and stored filters through Hadoop's own S3 client."""
 
-import os
-
 import object_store
 import pytest
 from support import REFERENCE, checked_query
@@ -12,19 +10,9 @@ pytestmark = pytest.mark.server
 
 
 def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
-    with object_store.running(spark):
-        hadoop = spark.sparkContext._jsc.hadoopConfiguration()
-        for name, value in {
-            "endpoint": os.environ["AWS_ENDPOINT_URL"],
-            "endpoint.region": "us-east-1",
-            "path.style.access": "true",
-            # That kind of upload stalls on this server for two minutes, and is then retried.
-            "optimized.copy.from.local.enabled": "false",
-            "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
-            "access.key": "testing",
-            "secret.key": "testing",
-        }.items():
-            hadoop.set(f"fs.s3a.{name}", value)
+    requests = object_store.Requests()
+    with object_store.running(spark, requests):
+        object_store.point_hadoop_at_it(spark)
         spark.range(800, numPartitions=4).write.parquet("s3a://lake/facts")
         spark.range(250, 350).write.parquet("s3a://lake/keys")
         flags = f"--build s3a://lake/keys --on id --secret {REFERENCE}"
@@ -45,5 +33,16 @@ def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
         spark.range(800, 1600, numPartitions=1).write.parquet("s3a://lake/facts", mode="append")
         assert "read 1 now" in run(f"{nightly} --output s3a://lake/filters")[1]
         facts = spark.read.parquet("s3a://lake/facts")
-        (used,) = checked_query(spark, lambda: facts.where("id IN (5, 900)"), **options).indexes
+        lbf.enable(spark, **options)
+        requests.clear()
+        found = facts.where("id IN (5, 900)")
+        assert sorted(row.id for row in found.collect()) == [5, 900]
+        # One listing, then the manifest, then the parts: none is asked for its size first.
+        asked = [(each.method, each.url) for each in requests if "filters" in each.url]
+        assert {method for method, _ in asked} == {"GET"}
+        kinds = [("list-type" in url, ".manifest" in url) for _, url in asked]
+        assert kinds[:2] == [(True, False), (False, True)]
+        assert set(kinds[2:]) == {(False, False)}
+        (used,) = lbf.explain(found).indexes
         assert (used.files_read, used.files_skipped) == (2, 3)
+        lbf.disable(spark)

@@ -91,7 +91,7 @@ def test_both_jobs_under_spark_submit(tmp_path):
 
 @pytest.mark.server
 def test_the_notebook_runs(tmp_path, monkeypatch):
-    monkeypatch.setenv("USERS", "3000000")
+    monkeypatch.setenv("MENTIONS", "3000000")
     monkeypatch.setenv("JAVA_TOOL_OPTIONS", QUICK_JVM)
     notebook = nbformat.read(ROOT / "examples/tune_a_join.ipynb", 4)
     nbclient.NotebookClient(
@@ -102,6 +102,11 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     ]
     assert any("image/png" in data for data in shown)
     assert any("rows tested" in data.get("text/html", "") for data in shown)
+    printed = "".join(
+        output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", [])
+    )
+    standard, ours = map(int, re.findall(r"passes (\d+)% of the crafted", printed))
+    assert ours <= 12 < 50 < standard
 
 
 def test_the_flood_example(spark, capsys):

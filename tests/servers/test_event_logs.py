@@ -12,7 +12,7 @@ import object_store
 import pyspark
 import pytest
 from event_logs import report_of
-from support import QUICK_JVM, spark_submit
+from support import QUICK_JVM, SECRET, spark_submit
 
 pytestmark = pytest.mark.server
 JOB = """
@@ -49,6 +49,37 @@ def test_the_query_just_before_the_stop_is_reported_from_a_store(spark, logs):
     assert (application.name, application.is_finished, report.warnings()) == ("nightly", True, [])
     assert report.total.rows_dropped == 800
     assert [(each.code, each.rows) for each in report.left_alone] == [("KeepsUnmatchedRows", 1000)]
+
+
+LOOK_UPS = """
+import sys
+from pyspark.sql import SparkSession
+import lbf_spark as lbf
+
+spark, home = SparkSession.builder.getOrCreate(), sys.argv[1]
+spark.range(0, 8000, 1, 8).selectExpr("id", "md5(string(id)) k").write.parquet(f"{home}/t")
+table = spark.read.parquet(f"{home}/t")
+for key in ("id", "k"):
+    lbf.index(table, key, f"{home}/filters", model=None)
+lbf.enable(spark, filters=f"{home}/filters")
+for wanted in ("id = 7", "k = md5('7')"):
+    table.where(wanted).collect()
+spark.stop()
+"""
+
+
+def test_the_report_leaves_out_the_files_that_spark_skips_by_itself(tmp_path):
+    """Both indexes skip seven files, but the statistics of the ordered ids would have too."""
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "job.py").write_text(LOOK_UPS)
+    spark_submit(
+        *("--master", "local[2]", "--driver-java-options", QUICK_JVM),
+        *("--conf", "spark.eventLog.enabled=true", "--conf", f"spark.eventLog.dir={tmp_path}/logs"),
+        *(tmp_path / "job.py", tmp_path),
+        env=os.environ | {"LBF_SECRET": SECRET},
+    )
+    total = report_of(tmp_path / "logs").total
+    assert (total.files_skipped, total.queries_narrowed) == (7, 1)
 
 
 def test_a_history_server_without_the_plugin_shows_every_query(logs, tmp_path):

@@ -12,7 +12,7 @@ import org.apache.spark.sql.execution.exchange.ReusedExchangeExec
 import org.apache.spark.sql.execution.joins.BaseJoinExec
 import org.apache.spark.sql.lbf.Listening.redacted
 
-import lbfspark.plugin.execution.ProbeExec
+import lbfspark.plugin.execution.{ProbeExec, SkipExec}
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.reasons.PlanningFailed
 import lbfspark.plugin.report._
@@ -22,10 +22,20 @@ private object PlanNotes extends AdaptiveSparkPlanHelper with PredicateHelper {
   private val Rows = "numOutputRows"
   private val Formats = Set("ParquetFileFormat", "OrcFileFormat", "DeltaParquetFileFormat")
 
-  def of(execution: Long, plan: SparkPlan): QueryNotes = {
+  def of(execution: Long, plan: SparkPlan, isLogged: Boolean): QueryNotes = {
     val all = steps(plan)
-    QueryNotes(execution, all.flatMap(leftAlone).distinct, all.flatMap(lookups).distinct)
+    QueryNotes(
+      execution,
+      all.flatMap(leftAlone).distinct,
+      all.flatMap(lookups).distinct,
+      if (isLogged) all.flatMap(sparksShare).distinct else Nil)
   }
+
+  /** This reads footers, which is worth doing only for a log. */
+  private def sparksShare(step: SparkPlan): Option[SparksShare] = for {
+    skip <- Some(step).collect { case skip: SkipExec => skip }
+    anyway <- skip.indexes.flatMap(_.skippedAnyway).headOption if anyway.share > 0
+  } yield SparksShare(skip.metrics("files").id, anyway.share)
 
   private def steps(plan: SparkPlan): Seq[SparkPlan] = collectWithSubqueries(plan) {
     case cache: InMemoryTableScanExec => steps(cache.relation.cachedPlan)

@@ -4,12 +4,13 @@ import com.fasterxml.jackson.databind.{JsonNode, ObjectMapper}
 import org.apache.hadoop.conf.Configuration
 import org.apache.spark.sql.{Dataset, Row, SparkSession}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
+import org.apache.spark.sql.execution.SparkStrategy
 import org.apache.spark.sql.lbf.{Internals, Listening}
 
 import lbfspark.plugin.execution.LbfStrategy
 import lbfspark.plugin.graph.Hints
 import lbfspark.plugin.indexes.IndexStorage
-import lbfspark.plugin.planning.{AppliedInBatches, Settings, TransferPredicates}
+import lbfspark.plugin.planning._
 import lbfspark.plugin.report.{Report, Statements}
 import lbfspark.plugin.shims.Reflection
 import lbfspark.plugin.stored.{BuildSide, DriverSecrets, ProbeFiles, TableScan}
@@ -21,7 +22,7 @@ class Plugin {
   def install(session: SparkSession): Unit = {
     val methods = session.experimental
     methods.synchronized {
-      methods.extraStrategies ++= Seq(LbfStrategy, AppliedInBatches).diff(methods.extraStrategies)
+      methods.extraStrategies ++= Plugin.strategies.diff(methods.extraStrategies)
       if (!methods.extraOptimizations.contains(TransferPredicates)) {
         methods.extraOptimizations :+= TransferPredicates
       }
@@ -86,6 +87,8 @@ class Plugin {
 }
 
 private object Plugin {
+  val strategies: Seq[SparkStrategy] = Seq(LbfStrategy, AppliedInBatches, KeysAloneToPython)
+
   def report(session: SparkSession, analyzed: LogicalPlan): JsonNode =
     Internals.inSession(session) {
       val settings = new Settings(session.sessionState.conf)

@@ -30,9 +30,11 @@ private final class Recorder(history: History) extends SparkListener with Loggin
     case end: SparkListenerSQLExecutionEnd =>
       for (query <- Listening.succeeded(end)) Internals.inSession(query.sparkSession) {
         history.succeeded(end.executionId, query)
-        val notes = PlanNotes.of(end.executionId, query.executedPlan)
-        if (notes.leftAlone.nonEmpty || notes.lookups.nonEmpty)
-          Listening.log(query.sparkSession.sparkContext, notes)
+        val context = query.sparkSession.sparkContext
+        val notes =
+          PlanNotes.of(end.executionId, query.executedPlan, Listening.hasEventLog(context))
+        if (Seq(notes.leftAlone, notes.lookups, notes.skippedAnyway).exists(_.nonEmpty))
+          Listening.log(context, notes)
       }
     case _ =>
   }

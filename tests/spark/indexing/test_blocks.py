@@ -1,5 +1,7 @@
 """An index finds the part of a file that holds a key, and holds keys that are computed."""
 
+from functools import partial
+
 import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
@@ -133,3 +135,17 @@ def test_two_partitions_that_share_a_file_each_get_their_rows(spark, tmp_path):
         assert used.rows_skipped == 0
     finally:
         spark.sql("DROP TABLE shared")
+
+
+def test_explain_tells_apart_the_files_that_spark_skips_by_itself(spark, tmp_path):
+    columns = "id AS ordered", "md5(string(id)) AS scattered", "md5(string(id div 50)) AS repeated"
+    table = saved(spark.range(0, 8000, 1, 8).selectExpr(*columns), tmp_path / "t")
+    for key, value, by_spark in [
+        ("ordered", "7", 7),  # By its statistics
+        ("repeated", "md5('7')", 7),  # By its dictionaries
+        ("scattered", "md5('7')", 0),
+    ]:
+        indexed(table, key, tmp_path)
+        used = used_index(spark, tmp_path, partial(table.where, f"{key} = {value}"))
+        assert (used.files_skipped, used.files_spark_skips) == (7, by_spark)
+        assert f"1 file(s) read, {7 - by_spark} skipped" in used.description

@@ -5,8 +5,9 @@ import scala.collection.concurrent.TrieMap
 import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.execution.SparkPlan
 
-import lbfspark.plugin.formats.{DataFile, FileStamp, TableFormat}
+import lbfspark.plugin.formats._
 import lbfspark.plugin.indexes.{FileChoice, FileFate, TableIndex, WantedRows}
+import lbfspark.plugin.report.SkippedAnyway
 import lbfspark.plugin.skipping.SkipMetrics
 
 /**
@@ -14,12 +15,14 @@ import lbfspark.plugin.skipping.SkipMetrics
  * one. `isReadAlike` is asked when it runs, since a setting can change after planning.
  */
 case class IndexedScan(format: TableFormat, columns: Seq[String], keepsNulls: Boolean)(
-    @transient val isReadAlike: () => Boolean)
+    @transient val isReadAlike: () => Boolean,
+    @transient val sparksOwn: Option[SparksOwnSkipping])
 
 /** One index's part in a scan's skipping. */
 case class SkipByIndex(scan: IndexedScan, probing: Probing) {
   // By path, since Spark may list a scan's files more than once
   @transient private lazy val fates = TrieMap[String, FileFate]()
+  @transient private lazy val sizes = TrieMap[String, Long]()
   @transient private lazy val skipped = TrieMap[Path, FileStamp]()
   @transient private lazy val wanted = TrieMap[String, WantedRows]()
   @transient private lazy val wantedBefore = TrieMap[String, Option[WantedRows]]()
@@ -36,6 +39,7 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
         val id = idIn(chosen.index, file)
         val (fate, rows) = (chosen.fateOf(id, scan.keepsNulls), chosen.rowsOf(id, scan.keepsNulls))
         fates(file.path) = fate
+        sizes(file.path) = file.bytes
         if (fate != FileFate.Skipped) want(file.path, rows)
         for (stamp <- file.stamp if fate == FileFate.Skipped || rows.nonEmpty)
           skipped(new Path(file.path)) = stamp
@@ -72,7 +76,12 @@ case class SkipByIndex(scan: IndexedScan, probing: Probing) {
   /** Once the scan has started. `explain` shows these too. */
   def counted(): Map[FileFate, Int] = {
     val counts = fates.values.groupBy(identity).map { case (fate, all) => fate -> all.size }
+    val unread = sizes.toVector.filter(file => fates(file._1) == FileFate.Skipped).sorted
     probing.run.files = counts
+    probing.run.skippedAnyway = scan.sparksOwn.filter(_ => unread.nonEmpty).map(_.among(unread))
     counts
   }
+
+  /** None for a scan that has not run. */
+  def skippedAnyway: Option[SkippedAnyway] = if (fates.isEmpty) None else probing.run.skippedAnyway
 }

@@ -72,6 +72,10 @@ object ParquetPages extends PartReader {
     true
   }
 
+  /** What is left of a file once Spark's reader has applied its predicates to the footer. */
+  private[formats] def rowsToRead(opened: Iterator[InternalRow]): Option[Long] =
+    vectorisedIn(opened).map(Reflection.get(_, "totalRowCount").asInstanceOf[Long])
+
   private[formats] def open(split: PartitionedFile, conf: Configuration): ParquetFileReader = {
     val options = HadoopReadOptions
       .builder(conf, split.toPath)

@@ -6,7 +6,7 @@ import java.util.concurrent.atomic.AtomicReference
 
 import scala.collection.mutable
 
-import org.apache.hadoop.fs.{FileSystem, Path}
+import org.apache.hadoop.fs.{FileStatus, FileSystem, Path}
 import org.apache.spark.sql.lbf.Internals
 import org.apache.spark.util.SerializableConfiguration
 
@@ -56,8 +56,8 @@ private case class IndexSearch(
     salt: Array[Byte],
     indexed: Vector[IndexedFile],
     regions: Vector[KeyList],
-    strays: Vector[KeyList]) {
-  private val Threads = 8
+    strays: Vector[KeyList])(@transient private val listed: Map[String, FileStatus]) {
+  private val Threads = 16
 
   def bytesToRead(locations: Seq[Array[Long]]): Long =
     shardsOf(locations).map(part => ShardSearch.bytesToRead(part.shard, part.keys)).sum
@@ -109,21 +109,23 @@ private case class IndexSearch(
     val (shardBits, fileBits) =
       (numberOfTrailingZeros(list.shards.size), 32 - numberOfLeadingZeros(list.files.length - 1))
     val hits = Hits.none
-    val stream = system.open(new Path(folder, shard.name))
-    try {
-      val pages = new ShardSearch(shard, shardBits, fileBits + list.blockBits, stream, keyring.mac)
-      pages.search(
-        digests(),
-        spot => {
-          val (file, block) =
-            (list.files(spot >>> list.blockBits), spot & ((1 << list.blockBits) - 1))
-          if (file >= 0) hits.files.set(file)
-          if (file >= 0 && indexed(file).blockRows > 0)
-            hits.blocks.set(file << Hits.BlockBits | block)
-        }
-      )
-      hits.copy(bytesRead = pages.bytesRead)
-    } finally stream.close()
+    // Only the driver has the folder's listing.
+    val file = Option(listed)
+      .flatMap(_.get(shard.name))
+      .getOrElse(system.getFileStatus(new Path(folder, shard.name)))
+    val fetch = IndexStorage.read(system, file, _: Long, _: Long)
+    val pages = new ShardSearch(shard, shardBits, fileBits + list.blockBits, fetch, keyring.mac)
+    pages.search(
+      digests(),
+      spot => {
+        val (file, block) =
+          (list.files(spot >>> list.blockBits), spot & ((1 << list.blockBits) - 1))
+        if (file >= 0) hits.files.set(file)
+        if (file >= 0 && indexed(file).blockRows > 0)
+          hits.blocks.set(file << Hits.BlockBits | block)
+      }
+    )
+    hits.copy(bytesRead = pages.bytesRead)
   }
 }
 

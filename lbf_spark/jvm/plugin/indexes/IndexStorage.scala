@@ -1,7 +1,7 @@
 package lbfspark.plugin.indexes
 
 import org.apache.hadoop.conf.Configuration
-import org.apache.hadoop.fs.{FileSystem, LocalFileSystem, Path}
+import org.apache.hadoop.fs.{FileStatus, FileSystem, LocalFileSystem, Path}
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.Row
 import org.apache.spark.util.SerializableConfiguration
@@ -13,6 +13,21 @@ object IndexStorage {
   def fileSystem(path: Path, hadoop: Configuration): FileSystem = path.getFileSystem(hadoop) match {
     case local: LocalFileSystem => local.getRawFileSystem
     case other => other
+  }
+
+  /** Given the file's status, an object store answers in one request, for these bytes alone. */
+  def read(system: FileSystem, file: FileStatus, from: Long, until: Long): Array[Byte] = {
+    val stream = system
+      .openFile(file.getPath)
+      .withFileStatus(file)
+      .opt("fs.option.openfile.read.policy", "random")
+      .opt("fs.s3a.experimental.input.fadvise", "random") // Before Hadoop 3.3.5
+      .build()
+      .get()
+    val data = new Array[Byte](Math.toIntExact(until - from))
+    try stream.readFully(from, data)
+    finally stream.close()
+    data
   }
 
   /** A line for each file: its size, a space and its name. */

@@ -4,7 +4,7 @@ import java.lang.Long.numberOfTrailingZeros
 import java.security.MessageDigest
 import javax.crypto.Mac
 
-import org.apache.hadoop.fs.FSDataInputStream
+import org.apache.spark.sql.lbf.Internals
 
 import lbfspark.common.Buffers
 
@@ -20,19 +20,22 @@ private final class ShardSearch(
     shard: Shard,
     shardBits: Int,
     spotBits: Int,
-    stream: FSDataInputStream,
+    fetch: (Long, Long) => Array[Byte],
     mac: Mac) {
   import ShardSearch._
 
   private val pages = 1 << shard.pageBits
   private val pageShift = KeyLocator.DigestBits - shardBits - shard.pageBits
   private val fingerprintShift = KeyLocator.DigestBits - shard.bits
-  private var whole: Option[Array[Byte]] = None
+  private var fetched: Seq[(Long, Array[Byte])] = Nil // Each with its offset
   var bytesRead = 0L
 
   /** The `digests` rise, and are all of this shard. */
   def search(digests: Array[Long], found: Int => Unit): Unit = {
-    if (isReadWhole(shard, digests.length)) whole = Some(read(0, shard.bytes))
+    fetched = Internals.inParallel(likelyRanges(digests), Threads) { case (from, until) =>
+      from -> fetch(from, until)
+    }
+    bytesRead += fetched.map(_._2.length.toLong).sum
     var first = 0
     while (first < digests.length) {
       val page = digests(first) >>> pageShift
@@ -42,6 +45,19 @@ private final class ShardSearch(
       first = next
     }
   }
+
+  /**
+   * Digests are uniform, so pages are of nearly one size. Each is fetched from where it should be,
+   * with a margin, at the same time as the offsets that say where it is. That saves a round trip.
+   */
+  private def likelyRanges(digests: Array[Long]): Seq[(Long, Long)] =
+    if (isReadWhole(shard, digests.length)) Seq(0L -> shard.bytes)
+    else {
+      val offsets = 4L * (pages + 1)
+      def startOf(page: Long) = offsets + (shard.bytes - offsets) * page.max(0).min(pages) / pages
+      val wanted = digests.toVector.map(_ >>> pageShift & (pages - 1)).distinct
+      (0L -> offsets) +: wanted.map(page => startOf(page - Margin) -> startOf(page + 1 + Margin))
+    }
 
   /** Entries are Rice-coded gaps: each has a remainder, and a quotient in unary. */
   private def searchPage(
@@ -92,11 +108,11 @@ private final class ShardSearch(
   private def read(from: Long, until: Long): Array[Byte] =
     if (from < 0 || until < from || until > shard.bytes) damaged()
     else
-      whole.map(java.util.Arrays.copyOfRange(_, from.toInt, until.toInt)).getOrElse {
-        val data = new Array[Byte]((until - from).toInt)
-        stream.readFully(from, data)
-        bytesRead += data.length
-        data
+      fetched.find { case (start, data) => start <= from && until <= start + data.length } match {
+        case Some((start, data)) => data.slice((from - start).toInt, (until - start).toInt)
+        case None =>
+          bytesRead += until - from
+          fetch(from, until)
       }
 
   private def damaged() = sys.error(s"its part ${shard.name} is damaged")
@@ -105,10 +121,13 @@ private final class ShardSearch(
 private object ShardSearch {
   private final val HeaderBytes = 5
   private final val TagBytes = 16
+  private final val Threads = 4
+  private final val Margin = 2 // Pages, on either side
   private final val PagesPerSeek = 16L // Reading this many takes about as long as finding one.
 
   def bytesToRead(shard: Shard, keys: Int): Long =
-    if (isReadWhole(shard, keys)) shard.bytes else keys * (shard.bytes >> shard.pageBits)
+    if (isReadWhole(shard, keys)) shard.bytes
+    else keys * (1 + 2 * Margin) * (shard.bytes >> shard.pageBits)
 
   private def isReadWhole(shard: Shard, keys: Int) = keys * PagesPerSeek >= (1 << shard.pageBits)
 }

@@ -4,7 +4,7 @@ import scala.collection.concurrent.TrieMap
 import scala.collection.mutable
 
 import org.apache.hadoop.conf.Configuration
-import org.apache.hadoop.fs.Path
+import org.apache.hadoop.fs.FileStatus
 import org.apache.spark.SparkContext
 import org.apache.spark.internal.Logging
 import org.apache.spark.util.SerializableConfiguration
@@ -13,11 +13,10 @@ import lbfspark.plugin.filters._
 import lbfspark.plugin.reasons._
 
 /** One version of an index that a secret has opened. It says which files may hold which keys. */
-final class TableIndex(
-    folder: Path,
-    val manifest: Manifest,
-    val manifestBytes: Long,
-    val writtenAt: Long) {
+final class TableIndex(val manifest: Manifest, manifestFile: FileStatus, parts: Seq[FileStatus]) {
+  private val folder = manifestFile.getPath.getParent
+  val manifestBytes: Long = manifestFile.getLen
+  val writtenAt: Long = manifestFile.getModificationTime
 
   /** By file id. Format 1 took in files that others may read differently, so queries must look. */
   val isReadAlike: TrieMap[String, Boolean] = TrieMap()
@@ -42,7 +41,7 @@ final class TableIndex(
     manifest.salt,
     manifest.numbered,
     manifest.regions,
-    manifest.strays)
+    manifest.strays)(parts.map(part => part.getPath.getName -> part).toMap)
 }
 
 object TableIndex extends Logging {

@@ -6,7 +6,7 @@ import org.apache.spark.sql.catalyst.expressions.{Expression, IsNotNull}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 
 import lbfspark.plugin.execution.IndexedScan
-import lbfspark.plugin.formats.{IndexKey, TableFormat}
+import lbfspark.plugin.formats.{IndexKey, SparksOwnSkipping, TableFormat}
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.indexes.{IndexLookUp, TableIndex}
 import lbfspark.plugin.reasons._
@@ -17,7 +17,7 @@ final class IndexMatch(val index: TableIndex, val positions: Seq[Int], indexed: 
   def columns: Seq[String] = indexed.columns
 
   def scan(keepsNulls: Boolean): IndexedScan =
-    indexed.copy(keepsNulls = keepsNulls)(indexed.isReadAlike)
+    indexed.copy(keepsNulls = keepsNulls)(indexed.isReadAlike, indexed.sparksOwn)
 }
 
 /** Finds the indexes for one query's scans, and notes why others of their tables are not used. */
@@ -37,7 +37,7 @@ final class IndexMatching(folder: IndexFolder) {
     table = Scans.leaf(scan).get
     opened <- folder.of(format.roots(table))
     index <- orNoted(opened)
-    found <- matched(index, format, table, keys.map(IndexKey.of(table, _))).toSeq.flatMap(orNoted)
+    found <- matched(index, format, scan, keys.map(IndexKey.of(table, _))).toSeq.flatMap(orNoted)
   } yield found
 
   /** For a scan that uses no index, though its predicates name a column of one. */
@@ -56,8 +56,9 @@ final class IndexMatching(folder: IndexFolder) {
   private def matched(
       index: TableIndex,
       format: TableFormat,
-      table: LogicalPlan,
+      scan: LogicalPlan,
       keys: Seq[Option[IndexKey]]): Option[Either[Reason, IndexMatch]] = {
+    val table = Scans.leaf(scan).get
     def readingOf(key: IndexKey) = key.reading(format, table)
     val (readings, columns) = (keys.map(_.map(readingOf)), index.manifest.columns)
     val positions = columns.map(column => readings.indexOf(Some(Right(column.reading))))
@@ -67,8 +68,10 @@ final class IndexMatching(folder: IndexFolder) {
     if (namesakes.isEmpty) {
       val own = positions.map(keys(_).get)
       def isReadAlike() = own.map(readingOf) == columns.map(column => Right(column.reading))
-      val scan = IndexedScan(format, own.map(_.column.name), keepsNulls = false)(isReadAlike _)
-      Some(SkipColumns.whyNotAtAll(format).toLeft(new IndexMatch(index, positions, scan)))
+      val indexed = IndexedScan(format, own.map(_.column.name), keepsNulls = false)(
+        isReadAlike _,
+        SparksOwnSkipping.of(scan))
+      Some(SkipColumns.whyNotAtAll(format).toLeft(new IndexMatch(index, positions, indexed)))
     } else
       namesakes.head.filter(_ => namesakes.forall(_.nonEmpty)).map { key =>
         val changed = ColumnReadDifferently(index.name, key.name)

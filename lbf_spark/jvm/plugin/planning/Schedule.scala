@@ -68,7 +68,7 @@ final class Schedule(
   private val UnknownShare = 0.9
   private val PickedShare = 0.3
 
-  private val storedFilters = settings.filters.map(new StoredFilters(_, settings.secret))
+  private val storedFilters = settings.folder.map(new StoredFilters(_, settings.secret))
 
   // For each position, the filters chosen so far at or below it
   private val received = mutable.Map[PlanPosition, List[Transfer]]().withDefaultValue(Nil)

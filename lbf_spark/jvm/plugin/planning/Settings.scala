@@ -9,6 +9,8 @@ import org.apache.spark.network.util.JavaUtils
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.unsafe.types.UTF8String
 
+import lbfspark.plugin.stored.FolderListing
+
 /** Every property that the plugin reads. `overrides` are the options of one `lbf.join`. */
 final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) {
   private def get(name: String) =
@@ -23,6 +25,8 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
   def enabled: Boolean = get("enabled").map(_.toBoolean).getOrElse {
     conf.getConfString("spark.sql.extensions", "").contains("lbfspark.Extension")
   }
+
+  def isSwitchedOff: Boolean = get("enabled").exists(!_.toBoolean)
 
   def force: Boolean = orDefault("force").toBoolean
 
@@ -59,6 +63,9 @@ final class Settings(conf: SQLConf, overrides: Map[String, String] = Map.empty) 
   def nativeEngine: Option[String] = NativeEngines.running(conf)
 
   def filters: Option[String] = get("filters").filter(_.nonEmpty)
+
+  /** One listing serves a query's stored filters and its indexes. */
+  lazy val folder: Option[FolderListing] = filters.map(new FolderListing(_))
 
   def secret: String = orDefault("secret")
 

@@ -45,7 +45,7 @@ object TransferPredicates extends Rule[LogicalPlan] {
       val warnings = if (hints.found.isEmpty) Nil else Hints.warnings(plan)
       (warnings ++ settings.newMisspellings).foreach(logWarning(_))
       val indexes =
-        settings.filters.map(at => new IndexMatching(new IndexFolder(at, settings.secret)))
+        settings.folder.map(at => new IndexMatching(new IndexFolder(at, settings.secret)))
       val joined =
         if (plan.containsPattern(JOIN)) filterJoins(hints, settings, indexes) else hints.plan
       indexes.fold(joined) { matching =>

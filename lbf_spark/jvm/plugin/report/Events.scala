@@ -13,8 +13,15 @@ import org.apache.spark.sql.lbf.Listening
 // count or a key: each `...Metric` is the id of one of Spark's metrics, which the log has already.
 
 /** Follows the end of a query that succeeded. */
-case class QueryNotes(executionId: Long, leftAlone: Seq[JoinLeftAlone], lookups: Seq[Lookup])
+case class QueryNotes(
+    executionId: Long,
+    leftAlone: Seq[JoinLeftAlone],
+    lookups: Seq[Lookup],
+    skippedAnyway: Seq[SparksShare])
     extends SparkListenerEvent
+
+/** Of the files that one step skipped, the share whose rows Spark skips by itself. */
+case class SparksShare(filesMetric: Long, share: Double)
 
 /** Each of `inputMetrics` counts the rows of one side. */
 case class JoinLeftAlone(

@@ -29,9 +29,16 @@ object IndexReport {
           entry.put("files_unindexed", unindexed).put("index_bytes_read", run.bytes)
           val rows = run.rowsSkipped.fold(0L)(_.value)
           entry.put("rows_skipped", rows)
-          val within = if (rows > 0) "; %,d rows skipped within the files read" else ""
-          s"%,d file(s) read, %,d skipped, %,d not indexed yet$within"
-            .formatLocal(Locale.ROOT, read, skipped, unindexed, rows)
+          val anyway = math.round(skipped * run.skippedAnyway.fold(0.0)(_.share))
+          entry.put("files_spark_skips", anyway)
+          def number(count: Long) = "%,d".formatLocal(Locale.ROOT, count)
+          val opened =
+            if (anyway == 0) ""
+            else
+              s"; it saved only opening about ${number(anyway)}, whose rows Spark skips by itself"
+          val within = if (rows > 0) s"; ${number(rows)} rows skipped within the files read" else ""
+          s"${number(read)} file(s) read, ${number(skipped - anyway)} skipped, " +
+            s"${number(unindexed)} not indexed yet$opened$within"
       }
     }
     entry.put("description", s"${label.build} -> ${label.probe} (${label.probeKeys}), $outcome")

@@ -37,6 +37,11 @@ trait Labelled {
 /** One column's part in a scan's skipping. `counts` are those of the whole scan. */
 case class SkipRun(column: String, ranges: Int, disorder: SQLMetric, counts: Map[String, SQLMetric])
 
+/** Of the files that an index skipped, the share of which Spark would have read no row either. */
+final class SkippedAnyway(measure: () => Double) {
+  lazy val share: Double = measure()
+}
+
 /** What one probe did. It keeps facts about its filter, and not the filter's bits. */
 final class Run(filter: JoinFilter, val counts: RowCounts, val onlySkips: Boolean) {
   val kind: String = filter.kind
@@ -51,6 +56,7 @@ final class Run(filter: JoinFilter, val counts: RowCounts, val onlySkips: Boolea
   /** For a choice of files: how many met this fate. */
   @volatile var files: Map[FileFate, Int] = Map.empty
 
+  @volatile var skippedAnyway: Option[SkippedAnyway] = None
   @volatile var rowsSkipped: Option[SQLMetric] = None
 
   def ranges: Int = skipping.map(_.ranges).sum

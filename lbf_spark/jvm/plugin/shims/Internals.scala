@@ -7,12 +7,15 @@ import org.apache.spark.{Dependency, FutureAction, Partition, SparkContext, Spar
 import org.apache.spark.rdd.RDD
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.InternalRow
+import org.apache.spark.sql.catalyst.expressions.Expression
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.connector.catalog.CatalogPlugin
 import org.apache.spark.sql.execution.{CoalescedPartitionSpec, ShufflePartitionSpec, ShuffledRowRDD}
+import org.apache.spark.sql.execution.datasources.DataSourceStrategy
 import org.apache.spark.sql.execution.exchange.ShuffleExchangeExec
 import org.apache.spark.sql.execution.metric.SQLShuffleReadMetricsReporter
 import org.apache.spark.sql.internal.SQLConf
+import org.apache.spark.sql.sources.Filter
 import org.apache.spark.util.{ThreadUtils, Utils}
 
 object Internals {
@@ -60,6 +63,9 @@ object Internals {
       (conf.optimizerExcludedRules.toSeq ++ ours).mkString(","))
     SQLConf.withExistingConf(conf)(session.sessionState.optimizer.execute(plan))
   }
+
+  def asSourceFilter(predicate: Expression): Option[Filter] =
+    DataSourceStrategy.translateFilter(predicate, supportNestedPredicatePushdown = true)
 
   def isAConnectFrame(node: LogicalPlan): Boolean =
     node.getTagValue(LogicalPlan.PLAN_ID_TAG).nonEmpty

@@ -27,6 +27,8 @@ object Listening {
   def log(context: SparkContext, event: SparkListenerEvent): Unit =
     context.eventLogger.fold(post(context, event))(_.onOtherEvent(event))
 
+  def hasEventLog(context: SparkContext): Boolean = context.eventLogger.nonEmpty
+
   /** If the query that this thread runs ends first, as when it fails, the job is cancelled. */
   def cancelWithQuery(context: SparkContext, job: FutureAction[_]): Unit = {
     val execution = context.getLocalProperty(SQLExecution.EXECUTION_ID_KEY)

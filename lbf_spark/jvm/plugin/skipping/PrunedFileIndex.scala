@@ -48,3 +48,19 @@ final class ListedFiles(listed: Seq[PartitionDirectory], table: HadoopFsRelation
   override def sizeInBytes: Long = listed.flatMap(_.files).map(_.getLen).sum
   override def partitionSchema: StructType = table.partitionSchema
 }
+
+/** Gives every scan that shares it the same files, whatever is written between their starts. */
+final case class ListedOnce(all: FileIndex) extends FileIndex {
+  private var listed: Option[Seq[PartitionDirectory]] = None
+
+  override def listFiles(onFolders: Seq[Expression], onData: Seq[Expression]) = synchronized {
+    if (listed.isEmpty) listed = Some(all.listFiles(onFolders, onData).toVector)
+    listed.get
+  }
+
+  override def rootPaths: Seq[Path] = all.rootPaths
+  override def inputFiles: Array[String] = all.inputFiles
+  override def refresh(): Unit = all.refresh()
+  override def sizeInBytes: Long = all.sizeInBytes
+  override def partitionSchema: StructType = all.partitionSchema
+}

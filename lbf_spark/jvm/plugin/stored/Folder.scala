@@ -14,13 +14,11 @@ import lbfspark.plugin.formats.FileStamp
 private object Folder {
   private val known = TrieMap[String, Seq[FilterFile]]()
 
-  def list(location: String, hadoop: Configuration): Seq[FilterFile] = {
-    val system = new Path(location).getFileSystem(hadoop)
+  def list(listing: FolderListing): Seq[FilterFile] = {
+    val location = listing.location
     val before = known.getOrElse(location, Nil).map(file => (file.path, file.stamp) -> file).toMap
-    val now = system
-      .listStatus(new Path(location))
-      .toSeq
-      .filter(file => file.isFile && !file.getPath.getName.matches("[._].*|.*[.]partial"))
+    val now = listing.files
+      .filterNot(_.getPath.getName.matches("[._].*|.*[.]partial"))
       .sortBy(_.getPath.getName)
       .map(new FilterFile(_))
       .map(file => before.getOrElse((file.path, file.stamp), file))

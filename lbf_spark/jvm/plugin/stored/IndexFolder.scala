@@ -6,7 +6,6 @@ import scala.util.{Failure, Success, Try}
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.{FileStatus, Path}
-import org.apache.spark.sql.SparkSession
 
 import lbfspark.plugin.formats.{Digest, FileStamp}
 import lbfspark.plugin.indexes.{IndexStorage, Manifest, TableIndex}
@@ -16,14 +15,11 @@ import lbfspark.plugin.reasons._
  * The indexes in `spark.lbf.filters`, as one query sees them. An index's name says which table it
  * is of, so a query opens no other. A wrong match loses no row, since an index knows its own files.
  */
-final class IndexFolder(location: String, secrets: String) {
-  lazy val hadoop: Configuration = SparkSession.active.sessionState.newHadoopConf()
+final class IndexFolder(listing: FolderListing, secrets: String) {
+  def hadoop: Configuration = listing.hadoop
 
-  private lazy val system = IndexStorage.fileSystem(new Path(location), hadoop)
-  private lazy val folders = Try(system.listStatus(new Path(location)).toVector)
-    .getOrElse(Vector.empty)
-    .filter(_.isDirectory)
-    .map(_.getPath)
+  private lazy val folders = Try(listing.folders)
+    .getOrElse(Nil)
     .filter(_.getName.endsWith(IndexFolder.Suffix))
     .sortBy(_.getName)
   private val opened = mutable.Map[Path, Option[Either[Reason, TableIndex]]]()
@@ -41,13 +37,13 @@ final class IndexFolder(location: String, secrets: String) {
 
   /** None while its first build is under way. */
   private def open(folder: Path): Option[Either[Reason, TableIndex]] =
-    Try(system.listStatus(folder).filter(_.getPath.getName.endsWith(".manifest"))) match {
+    Try(listing.filesIn(folder).partition(_.getPath.getName.endsWith(".manifest"))) match {
       case Failure(error) => Some(Left(IndexUnreadable(folder.getName, TableIndex.gist(error))))
-      case Success(all) if all.isEmpty => None
-      case Success(all) =>
-        val newest = all.maxBy(_.getPath.getName)
+      case Success((manifests, _)) if manifests.isEmpty => None
+      case Success((manifests, parts)) =>
+        val newest = manifests.maxBy(_.getPath.getName)
         val file = IndexFolder.known.get(folder).filter(_.is(newest))
-        IndexFolder.known(folder) = file.getOrElse(new ManifestFile(newest))
+        IndexFolder.known(folder) = file.getOrElse(new ManifestFile(newest, parts))
         Some(IndexFolder.known(folder).open(hadoop, secrets))
     }
 }
@@ -65,7 +61,7 @@ object IndexFolder {
 }
 
 /** One version of one manifest, which is read once. */
-private final class ManifestFile(status: FileStatus) {
+private final class ManifestFile(status: FileStatus, parts: Seq[FileStatus]) {
   private val folder = status.getPath.getParent
   private var verified: Option[(Seq[Seq[Byte]], TableIndex)] = None
 
@@ -88,16 +84,13 @@ private final class ManifestFile(status: FileStatus) {
   private def read(hadoop: Configuration, secrets: Seq[Array[Byte]]): Either[Reason, TableIndex] =
     Try {
       require(status.getLen < Runtime.getRuntime.maxMemory / 32, "too large for the driver")
-      val data = new Array[Byte](Math.toIntExact(status.getLen))
-      val stream = IndexStorage.fileSystem(folder, hadoop).open(status.getPath)
-      try stream.readFully(data)
-      finally stream.close()
-      Manifest.open(data, secrets)
+      val system = IndexStorage.fileSystem(folder, hadoop)
+      Manifest.open(IndexStorage.read(system, status, 0, status.getLen), secrets)
     } match {
       case Failure(error) => Left(IndexUnreadable(folder.getName, TableIndex.gist(error)))
       case Success(None) => Left(IndexOfAnotherSecret(folder.getName))
       case Success(Some(manifest)) =>
-        val index = new TableIndex(folder, manifest, status.getLen, status.getModificationTime)
+        val index = new TableIndex(manifest, status, parts)
         verified = Some(secrets.map(_.toSeq) -> index)
         Right(index)
     }

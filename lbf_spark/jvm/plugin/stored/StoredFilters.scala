@@ -3,7 +3,6 @@ package lbfspark.plugin.stored
 import scala.collection.mutable
 import scala.util.{Failure, Success, Try}
 
-import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.expressions.{
   Attribute, Cast, Expression, IsNotNull, KnownFloatingPointNormalized, PredicateHelper
 }
@@ -29,9 +28,9 @@ case class Lookup(found: Option[StoredMatch] = None, passedOver: Seq[Reason] = N
  * One that holds more would pass rows that the query's own filter drops. A wrong choice loses no
  * row, since the query tests those keys against the filter before using it.
  */
-final class StoredFilters(location: String, secret: String) extends PredicateHelper {
-  private lazy val hadoop = SparkSession.active.sessionState.newHadoopConf()
-  private lazy val files = Try(Folder.list(location, hadoop))
+final class StoredFilters(listing: FolderListing, secret: String) extends PredicateHelper {
+  private def hadoop = listing.hadoop
+  private lazy val files = Try(Folder.list(listing))
   private lazy val secrets = Try(DriverSecrets.readAll(secret, hadoop))
   private val provenances = mutable.Map[PlanPosition, Option[Provenance]]()
 
