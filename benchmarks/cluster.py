@@ -38,7 +38,7 @@ class Contenders:
         self.probe = table(spark, folder / "probe", lambda: probe.selectExpr("k", *PAYLOAD))
         self.keys = self.build.count()
         seen = table(spark, folder / "seen", lambda: seen)
-        lbf.build(self.build.limit(5000), "k", probe=seen.limit(5000))  # Warms up
+        lbf.build(self.build.limit(5000).localCheckpoint(), "k", probe=seen.limit(5000))  # Warms up
         self.sizes, self.build_seconds = {}, {}
         for name, model in MODELS.items():
             started = time.perf_counter()

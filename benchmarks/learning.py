@@ -67,7 +67,7 @@ def compare(spark: SparkSession, folder: Path, data: Tables, rounds: int) -> Ite
         built.save(folder / contender / "k.lbf")
         sizes[contender], build_seconds[contender] = built.nbytes, time.perf_counter() - started
 
-    lbf.build(build.limit(5000), "k", probe=seen.limit(5000))  # Warms up, outside anyone's time.
+    lbf.build(build.limit(5000).localCheckpoint(), "k", probe=seen.limit(5000))  # Warms up
     store("learned", probe=seen)
     store("unlearned, same rate", model=None)
     store("unlearned, same size", model=None, max_bytes=sizes["learned"], worst_case_fpr=0.5)

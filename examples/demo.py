@@ -103,7 +103,7 @@ def attacks(known: lbf.Filter, finnish: list[str], others: list[str]) -> None:
     print(f"{'unmatched words that pass':<28}{'ordinary':>9}{'crafted':>13}")
     ordinary = targets.Dataset.of(finnish, others[1::4]).negatives
     for name, target in contenders.items():
-        crafted = Arena(data, target).always_bet(ModelSearch())
+        crafted = Arena(data, target).fully_adaptive(ModelSearch())
         print(f"{name:<28}{target.test(ordinary).mean():>9.1%}{crafted.rate:>13.1%}")
 
 

@@ -87,7 +87,7 @@ def test_the_secret_reaches_both_jobs_and_shows_nowhere(api, programs, tmp_path,
     rows = pd.read_parquet(joined).sort_values("visits")
     assert rows.to_dict("list") == PROBE.merge(BUILD).to_dict("list")
     assert lbf.load(saved, secret=REFERENCE, as_built=True).contains(BUILD["id"]).all()
-    assert any(re.search(rf"engine +{engine}", text) for text in logs.values())
+    assert any(f"built, {engine} engine" in text for text in logs.values())
 
     objects = json.dumps(pods.seen)
     assert {"file": "/etc/lbf", "env": "secretKeyRef"}[kind] in objects
