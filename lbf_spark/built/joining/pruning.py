@@ -46,7 +46,7 @@ class Pruning:
     def probe(self, checks_build_side: bool) -> DataFrame:
         """With `checks_build_side`, a query drops no row unless the filter has all of its keys."""
         checks = [self._if_covered()] if checks_build_side else []
-        return self._checked.keeping(self.roles.or_null(self.engine.test(self._wires)), *checks)
+        return self._checked.keeping(self.roles.or_null(self.engine.keeps(self._wires)), *checks)
 
     def _if_covered(self) -> DataFrame:
         """One row if the filter holds the build side as the query itself reads it."""

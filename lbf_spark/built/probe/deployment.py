@@ -120,7 +120,7 @@ class Deployment:
         checked = self.require_probe(frame, keys, wires)
         self.row_bytes = columns.row_width(frame)
         wanted = self._wanted_engine(frame, engine)
-        return checked.keeping(columns.or_failed(keys, self.engine(spark, wanted).test(wires)))
+        return checked.keeping(columns.or_failed(keys, self.engine(spark, wanted).keeps(wires)))
 
     def lacking(self, frame: DataFrame, on: Any) -> DataFrame:
         """The wire columns of the frame's distinct keys, less those that are sure to pass."""

@@ -38,6 +38,10 @@ class Engine(ABC):
     def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
         """True for every member, and False for a key with a NULL in it."""
 
+    def keeps(self, wires: Sequence[Column]) -> Column:
+        """The same, for a caller that only keeps rows by it, and to whom True is always safe."""
+        return self.test(wires)
+
     @abstractmethod
     def counts(self) -> Ints | None:
         """The structure's tally so far, where rows are counted."""
@@ -141,27 +145,35 @@ class PandasEngine(Engine):
 
     def test(self, wires: Sequence[Column], counted: bool = True) -> Column:
         shipment = self.shipment if counted else replace(self.shipment, counters=None)
+        return self._called(shipment, wires, "lbf_contains")
+
+    def keeps(self, wires: Sequence[Column]) -> Column:
+        """The plugin knows this UDF by its name: see KeysAloneToPython.scala."""
+        return self._called(self.shipment, wires, "lbf_probe")
+
+    def _called(self, shipment: Shipment, wires: Sequence[Column], name: str) -> Column:
         if self.has_arrow_udf:
-            return self._udf(shipment.test_arrow)(*wires)
+            return self._udf(shipment.test_arrow, name)(*wires)
         # pandas would turn integers beside a NULL into floats.
         keys = self._routing.keys
         whole = all_of(wire.isNotNull() for wire in wires[: len(keys)])
         filled = [F.coalesce(w, placeholder(key)) for w, key in zip(wires, keys, strict=False)]
-        return self._udf(shipment.test_wire)(*filled, *wires[len(keys) :], whole)
+        return self._udf(shipment.test_wire, name)(*filled, *wires[len(keys) :], whole)
 
-    def _udf(self, test: Callable[[Any], Any]) -> Callable[..., Column]:
+    def _udf(self, test: Callable[[Any], Any], name: str) -> Callable[..., Column]:
         container = pa.Array if self.has_arrow_udf else pd.Series
         wrap = pa.array if self.has_arrow_udf else pd.Series
 
-        def lbf_probe(batches: Iterator[Any]) -> Iterator[Any]:
+        def verdicts(batches: Iterator[Any]) -> Iterator[Any]:
             for batch in batches:
                 yield wrap(test(batch if isinstance(batch, tuple) else (batch,)))
 
+        verdicts.__name__ = name
         # Spark reads the kind of UDF from these hints.
         batches = Iterator[tuple[container, ...]]  # type: ignore[valid-type]
-        lbf_probe.__annotations__ = {"batches": batches, "return": Iterator[container]}  # type: ignore[valid-type]
+        verdicts.__annotations__ = {"batches": batches, "return": Iterator[container]}  # type: ignore[valid-type]
         make: Any = getattr(F, "arrow_udf" if self.has_arrow_udf else "pandas_udf")
-        udf: Callable[..., Column] = make(lbf_probe, BooleanType())
+        udf: Callable[..., Column] = make(verdicts, BooleanType())
         return udf
 
     def register(self, name: str) -> None:
@@ -170,7 +182,7 @@ class PandasEngine(Engine):
                 "Before Spark 4.1, timestamps reach a SQL function in local time, which would "
                 "lose rows: use `apply`."
             )
-        self._spark.udf.register(name, self._udf(self.shipment.test_raw))
+        self._spark.udf.register(name, self._udf(self.shipment.test_raw, name))
 
     def counts(self) -> Ints | None:
         counters = self.shipment.counters

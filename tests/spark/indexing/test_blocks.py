@@ -146,6 +146,6 @@ def test_explain_tells_apart_the_files_that_spark_skips_by_itself(spark, tmp_pat
         ("scattered", "md5('7')", 0),
     ]:
         indexed(table, key, tmp_path)
-        used = used_index(spark, tmp_path, partial(table.where, f"{key} = {value}"))
+        used = used_index(spark, tmp_path, partial(table.where, f"{key.upper()} = {value}"))
         assert (used.files_skipped, used.files_spark_skips) == (7, by_spark)
         assert f"1 file(s) read, {7 - by_spark} skipped" in used.description

@@ -73,7 +73,8 @@ def test_the_plan_stays_clean(spark, stored, engine, conf):
     conf({"spark.sql.maxMetadataStringLength": 1000})
     joined = built_join(stored.where("a != 1"), keys(spark, 0, 40_000, 50), "k", engine=engine)
     text = physical_plan(joined.where("a != 2 AND part = 1").select("k"))
-    assert text.count("lbf_probe(") == 1 + (MODE == "connect")  # There it checks the build side.
+    tests = text.count("lbf_probe(") + text.count("lbf_contains(")
+    assert tests == 1 + (MODE == "connect")  # There it checks the build side.
     assert text.index("lbf_probe(") < text.index("FileScan") < text.rindex("Exchange hash")
     assert "AdaptiveSparkPlan" in text
     assert "ReadSchema: struct<k:bigint,a:bigint>" in text

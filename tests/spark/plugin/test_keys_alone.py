@@ -1,8 +1,11 @@
 """On a scan of wide rows, the pandas engine gets the keys from a reader of their own."""
 
 import random
+from functools import partial
 from uuid import uuid4
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 from random_tables import seeds
@@ -90,5 +93,50 @@ def test_features_and_a_model_that_only_python_runs(spark, wide):
 def test_narrow_rows_and_predicates_keep_the_queue(spark, wide):
     with lbf.build(wide.where("age = 0"), "k", model=None) as known:
         for probe in (wide.select("k", "n"), wide.where("age < 9"), wide.where(F.rand(1) < 0.5)):
-            apply = lambda probe=probe: known.apply(probe, engine="pandas")  # noqa: E731
+            apply = partial(known.apply, probe, engine="pandas")
+            assert_as_with_the_queue(spark, apply, is_paired=False)
+
+
+def test_a_verdict_that_is_put_to_another_use_keeps_the_queue(spark, wide):
+    with lbf.build(wide.where("age = 0"), "k", model=None) as known:
+        holds, whole = known.udf()("k"), wide.where("k IS NOT NULL")
+        for make, fewest in [
+            (lambda: whole.where(~holds), 5000),
+            (lambda: whole.withColumn("holds", holds), 6000),
+            (lambda: whole.where(holds | (F.col("n") < 3000)), 3000),
+        ]:
+            assert assert_as_with_the_queue(spark, make, is_paired=False)[1] >= fewest
+
+
+def test_every_row_passes_once_the_features_have_changed(spark, tmp_path):
+    def write(shift):
+        ages = f"(id + {shift}) % 100 age"
+        made = spark.range(0, 6000, 1, 1).selectExpr("xxhash64(id) k", ages, *OTHERS[:-1])
+        pq.write_table(pa.Table.from_pandas(made.toPandas()), tmp_path / "p", compression="none")
+
+    write(0)
+    probe = spark.read.parquet(str(tmp_path / "p"))
+    build = saved(probe.where("age < 4").select("k"), tmp_path / "build")
+    with lbf.build(build, "k", probe=probe, features=["age"]) as known:
+        joined = known.apply(probe, engine="pandas").join(build, "k")
+        assert len(joined.collect()) == 240
+        assert PAIRED in physical_plan(joined)
+        write(50)
+        assert len(joined.collect()) == 240
+
+
+def test_rows_are_counted_when_a_task_ends_with_a_whole_batch(spark, conf, wide):
+    conf({"spark.sql.execution.arrow.maxRecordsPerBatch": 1000})
+    with lbf.build(wide.where("age = 0"), "k", model=None) as known:
+        kept = known.apply(wide, engine="pandas")
+        kept.collect()
+        assert (PAIRED in physical_plan(kept), known.metrics.rows_in) == (True, 6000)
+
+
+def test_readers_that_could_disagree_and_structs_keep_the_queue(spark, wide, tmp_path):
+    lenient = spark.read.option("ignoreCorruptFiles", True).parquet(str(tmp_path / "wide"))
+    nested = saved(wide.withColumn("s", F.struct("k", "list")), tmp_path / "nested")
+    with lbf.build(wide.where("age = 0"), "k", model=None) as known:
+        for probe, on in ((lenient, "k"), (nested, "s.k")):
+            apply = partial(known.apply, probe, on, engine="pandas")
             assert_as_with_the_queue(spark, apply, is_paired=False)

@@ -60,6 +60,9 @@ private final class PairVerdicts(fields: Array[Int], kinds: Array[DataType], unp
       else { unpaired += 1; true }
     }
 
+    // Python sends its counts after its last verdict, and only then is its worker free again.
+    def drained = { judged.foreach(_ => ()); Iterator.empty }
+
     batches.map { batch =>
       val inputs = new ColumnarBatch(fields.map(batch.column), batch.numRows)
       verdicts.reserve(batch.numRows)
@@ -67,6 +70,6 @@ private final class PairVerdicts(fields: Array[Int], kinds: Array[DataType], unp
       while (row < batch.numRows) { verdicts.putBoolean(row, passes(inputs.getRow(row))); row += 1 }
       val columns = Array.tabulate(batch.numCols)(batch.column) :+ (verdicts: ColumnVector)
       new ColumnarBatch(columns, batch.numRows)
-    }
+    } ++ drained
   }
 }

@@ -68,7 +68,7 @@ object ProbePlanning {
   }
 
   /** Makes a change as high as it applies in one scan's steps, and carries its new columns up. */
-  def changed(plan: SparkPlan, carried: Seq[Attribute])(
+  private def changed(plan: SparkPlan, carried: Seq[Attribute])(
       change: PartialFunction[SparkPlan, SparkPlan]): Option[SparkPlan] = {
     def below = changed(plan.children.head, carried)(change)
     val made = change

@@ -61,15 +61,18 @@ object SparksOwnSkipping {
 
   /** None if the scan has no predicate that Spark's Parquet reader could skip by. */
   def of(scan: LogicalPlan): Option[SparksOwnSkipping] = {
-    val files = Scans.files(scan)
+    val (table, files) = (Scans.leaf(scan).get, Scans.files(scan))
     def isStored(column: Attribute) = files.forall(_.dataSchema.names.contains(column.name))
     val pushed = for {
-      predicate <- Scans.predicates(scan)
+      written <- Scans.predicates(scan)
+      predicate = written.transform { case column: Attribute =>
+        Scans.storedColumn(table, column).getOrElse(column)
+      }
       if !predicate.isInstanceOf[IsNotNull] && predicate.references.forall(isStored)
       filter <- Internals.asSourceFilter(predicate)
     } yield predicate -> filter
     val names = pushed.flatMap(_._1.references).map(_.name).toSet
-    val all = files.fold(Scans.leaf(scan).get.schema)(_.dataSchema)
+    val all = files.fold(table.schema)(_.dataSchema)
     val columns = StructType(all.filter((field: StructField) => names(field.name)))
     Some(files.fold[FileFormat](new ParquetFileFormat)(_.fileFormat)).collect {
       case format: ParquetFileFormat if pushed.nonEmpty =>

@@ -2,6 +2,7 @@ package lbfspark.plugin.planning
 
 import scala.util.control.NonFatal
 
+import org.apache.spark.sql.catalyst.FileSourceOptions
 import org.apache.spark.sql.catalyst.expressions._
 import org.apache.spark.sql.catalyst.plans.logical.{ArrowEvalPython, LogicalPlan}
 import org.apache.spark.sql.execution._
@@ -9,7 +10,8 @@ import org.apache.spark.sql.execution.python.ArrowEvalPythonExec
 import org.apache.spark.sql.internal.SQLConf
 import org.apache.spark.sql.types.StructType
 
-import lbfspark.plugin.execution.{LbfStrategy, PairedVerdictsExec, ProbePlanning}
+import lbfspark.plugin.execution.{LbfStrategy, PairedVerdictsExec}
+import lbfspark.plugin.filters.Keys
 import lbfspark.plugin.formats.{Orc, Parquet, Delta, TableFormat}
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.skipping.ListedOnce
@@ -18,6 +20,9 @@ import lbfspark.plugin.skipping.ListedOnce
  * While a key is in Python, Spark keeps its whole row in a queue, and that costs far more than the
  * test. So where the pandas engine stands on a scan of wide rows, a second reader gives it the keys
  * alone, and the rows that fail are never put together. Any other plan keeps Spark's queue.
+ *
+ * Only `apply` and `join` give their UDF the name `lbf_probe`. Its arguments can't fail on a NULL,
+ * and a verdict of true is always safe.
  */
 object KeysAloneToPython extends SparkStrategy with PredicateHelper {
   private val LeastColumnsPerInput = 4 // With fewer, a second reader costs more than the queue.
@@ -31,18 +36,23 @@ object KeysAloneToPython extends SparkStrategy with PredicateHelper {
     case _ => Nil
   }
 
-  private def paired(python: ArrowEvalPython): Option[SparkPlan] =
+  private def paired(python: ArrowEvalPython): Option[SparkPlan] = {
+    def withVerdict(step: SparkPlan): Option[SparkPlan] = step match {
+      case ProjectExec(columns, child) =>
+        withVerdict(child).map(ProjectExec(columns ++ python.resultAttrs, _))
+      case FilterExec(condition, child) => withVerdict(child).map(FilterExec(condition, _))
+      case scan: FileSourceScanExec if canBePaired(scan, python) =>
+        val files = scan.relation
+        val listed = files.copy(location = ListedOnce(files.location))(files.sparkSession)
+        val rows = scan.copy(relation = listed)
+        val keys = only(python.udfs.head.references, rows)
+        val judged = ArrowEvalPythonExec(python.udfs, python.resultAttrs, keys, python.evalType)
+        Some(PairedVerdictsExec(rows, judged))
+      case _ => None
+    }
     if (!isWorthIt(python.child, python.udfs.head)) None
-    else
-      ProbePlanning.changed(LbfStrategy.planned(python.child, false), python.resultAttrs) {
-        case scan: FileSourceScanExec if canBePaired(scan, python) =>
-          val files = scan.relation
-          val rows = scan.copy(relation =
-            files.copy(location = ListedOnce(files.location))(files.sparkSession))
-          val keys = only(python.udfs.head.references, rows)
-          val judged = ArrowEvalPythonExec(python.udfs, python.resultAttrs, keys, python.evalType)
-          PairedVerdictsExec(rows, judged)
-      }
+    else withVerdict(LbfStrategy.planned(python.child, isShuffled = false))
+  }
 
   /** With any other predicate, Python would see rows that Spark drops first. */
   private def isWorthIt(rows: LogicalPlan, udf: PythonUDF): Boolean = {
@@ -63,10 +73,13 @@ object KeysAloneToPython extends SparkStrategy with PredicateHelper {
   private def canBePaired(scan: FileSourceScanExec, python: ArrowEvalPython): Boolean = {
     val inputs = python.udfs.head.references
     val widened = StructType(scan.schema ++ python.schema.takeRight(1))
+    // One reader could pass over a file in which the other finds no damage.
+    val reading = new FileSourceOptions(scan.relation.options)
     scan.supportsColumnar && !scan.bucketedScan &&
+    !reading.ignoreCorruptFiles && !reading.ignoreMissingFiles &&
     scan.dataFilters.forall(_.references.subsetOf(inputs)) &&
     inputs.forall(input =>
-      RowOrdering.isOrderable(input.dataType) && scan.outputSet.contains(input) &&
+      Keys.supports(input.dataType) && scan.outputSet.contains(input) &&
         scan.requiredSchema.names.contains(input.name)) &&
     !WholeStageCodegenExec.isTooManyFields(SQLConf.get, widened)
   }

@@ -42,7 +42,7 @@ final class IndexFolder(listing: FolderListing, secrets: String) {
       case Success((manifests, _)) if manifests.isEmpty => None
       case Success((manifests, parts)) =>
         val newest = manifests.maxBy(_.getPath.getName)
-        val file = IndexFolder.known.get(folder).filter(_.is(newest))
+        val file = IndexFolder.known.get(folder).filter(_.is(newest, parts))
         IndexFolder.known(folder) = file.getOrElse(new ManifestFile(newest, parts))
         Some(IndexFolder.known(folder).open(hadoop, secrets))
     }
@@ -67,8 +67,13 @@ private final class ManifestFile(status: FileStatus, parts: Seq[FileStatus]) {
 
   private val stamp = FileStamp.of(status)
 
-  def is(other: FileStatus): Boolean =
-    other.getPath == status.getPath && FileStamp.of(other) == stamp
+  /** Parts are opened by their statuses, so those must be current too. */
+  def is(other: FileStatus, itsParts: Seq[FileStatus]): Boolean = {
+    def facts(files: Seq[FileStatus]) =
+      files.map(file => (file.getPath, file.getLen, file.getModificationTime)).toSet
+    other.getPath == status.getPath && FileStamp.of(other) == stamp &&
+    facts(itsParts) == facts(parts)
+  }
 
   def open(hadoop: Configuration, references: String): Either[Reason, TableIndex] = synchronized {
     Try(DriverSecrets.readAll(references, hadoop)).toEither.left
