@@ -99,3 +99,29 @@ def test_a_commit_to_a_skipped_file_conflicts_as_it_does_without_the_index(
     expected = merged(uses_index=False)
     assert merged(uses_index=True) == expected
     assert expected[0], "The commit should have come during the MERGE."
+
+
+@pytest.mark.parametrize(
+    "properties",
+    [
+        {},
+        {"delta.enableDeletionVectors": "true"},
+        {"delta.columnMapping.mode": "name"},
+        {"delta.columnMapping.mode": "id"},
+    ],
+    ids=["plain", "vectors", "names", "ids"],
+)
+def test_only_some_pages_of_a_large_delta_file_are_read(
+    spark, conf, monkeypatch, tmp_path, properties
+):
+    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_FILE", 1000)
+    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_BLOCK", 100)
+    conf({"parquet.page.row.count.limit": 130, "parquet.block.size": 60_000})
+    made = spark.range(0, 20_000, 1, 1).selectExpr("md5(string(id)) AS k", "id AS v")
+    name = create(made, "delta", **properties)
+    spark.sql(f"DELETE FROM {name} WHERE v IN (3, 9001)")
+    conf({"spark.sql.files.maxPartitionBytes": "200k"})
+    _, options = indexed(spark, name, tmp_path)
+    text = f"SELECT * FROM {name} WHERE k IN (md5('7'), md5('9001'), md5('19002'))"
+    (used,) = checked_query(spark, text, **options).indexes
+    assert used.rows_skipped > 15_000

@@ -183,7 +183,7 @@ def test_bad_input_is_refused_by_name(spark, events, tmp_path):
     table = events.read()
     for frame, on, options, words in [
         (table.where("v = 1"), "k", {}, "whole files"),
-        (table.selectExpr("upper(k) k"), "k", {}, "computed"),
+        (table.selectExpr("reverse(k) k"), "k", {}, "computed"),
         (spark.read.json(str(tmp_path / "json")), "k", {}, "Only Parquet"),
         (spark.range(3), "id", {}, "Only Parquet"),
         (table, "kk", {}, "did you mean 'k'"),

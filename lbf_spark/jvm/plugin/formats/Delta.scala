@@ -2,11 +2,13 @@ package lbfspark.plugin.formats
 
 import org.apache.hadoop.conf.Configuration
 import org.apache.hadoop.fs.Path
-import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, ExpressionSet}
+import org.apache.spark.sql.catalyst.expressions.{
+  Attribute, AttributeReference, Expression, ExpressionSet
+}
 import org.apache.spark.sql.catalyst.plans.logical.LogicalPlan
 import org.apache.spark.sql.execution.FileSourceScanExec
 import org.apache.spark.sql.execution.datasources.{
-  FileFormat, FileStatusWithMetadata, HadoopFsRelation, PartitionDirectory
+  FileFormat, FileStatusWithMetadata, HadoopFsRelation, LogicalRelation, PartitionDirectory
 }
 import org.apache.spark.sql.types._
 
@@ -78,6 +80,20 @@ object Delta extends FileTable {
       format: FileFormat,
       wanted: Seq[scala.collection.Map[String, WantedRows]],
       metrics: SkipMetrics): FileFormat = Parquet.inBlocks(format, wanted, metrics)
+
+  override def numbersItsRows(table: LogicalPlan): Boolean = true
+
+  /**
+   * Delta shows `_metadata.row_index` only in a table with deletion vectors or row tracking. So
+   * this asks for the column that Spark's reader fills for it.
+   */
+  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = {
+    val (table, files) = (stored.asInstanceOf[LogicalRelation], relation(stored))
+    val number = AttributeReference(FooterTable.RowIndex, LongType)()
+    val schema = files.dataSchema.add(number.name, LongType)
+    val wider = files.copy(dataSchema = schema)(files.sparkSession)
+    (table.copy(relation = wider, output = table.output :+ number), number)
+  }
 
   override protected def canBeOverwritten: Boolean = false
 
