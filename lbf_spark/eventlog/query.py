@@ -94,7 +94,8 @@ class Query:
 
     def _beyond_spark(self, skip: _Skip, name: str) -> int:
         shares = {e["filesMetric"]: e["share"] for e in self.notes.get("skippedAnyway", [])}
-        return round(self._count(skip, name) * (1.0 - shares.get(skip.metrics["files skipped"], 0)))
+        anyway: float = shares.get(skip.metrics["files skipped"], 0.0)
+        return round(self._count(skip, name) * (1.0 - anyway))
 
     def _dropped(self, probe: _Probe) -> int:
         return self._count(probe, "rows tested") - self._count(probe, "rows kept")
