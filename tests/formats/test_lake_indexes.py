@@ -1,5 +1,7 @@
 """An index of an Iceberg or Delta table, through its statements and its history."""
 
+from pathlib import Path
+
 import pyspark
 import pytest
 from random_lakes import iceberg_table
@@ -101,6 +103,17 @@ def test_a_commit_to_a_skipped_file_conflicts_as_it_does_without_the_index(
     assert expected[0], "The commit should have come during the MERGE."
 
 
+def in_small_blocks(spark, conf, monkeypatch, folder, properties):
+    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_FILE", 1000)
+    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_BLOCK", 100)
+    conf({"parquet.page.row.count.limit": 130, "parquet.block.size": 60_000})
+    made = spark.range(0, 20_000, 1, 1).selectExpr("md5(string(id)) AS k", "id AS v")
+    name = create(made, "delta", **properties)
+    spark.sql(f"DELETE FROM {name} WHERE v IN (3, 9001)")
+    conf({"spark.sql.files.maxPartitionBytes": "200k"})
+    return name, indexed(spark, name, folder)[1]
+
+
 @pytest.mark.parametrize(
     "properties",
     [
@@ -114,14 +127,25 @@ def test_a_commit_to_a_skipped_file_conflicts_as_it_does_without_the_index(
 def test_only_some_pages_of_a_large_delta_file_are_read(
     spark, conf, monkeypatch, tmp_path, properties
 ):
-    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_FILE", 1000)
-    monkeypatch.setattr("lbf_spark.indexes.blocks.FEWEST_ROWS_OF_A_BLOCK", 100)
-    conf({"parquet.page.row.count.limit": 130, "parquet.block.size": 60_000})
-    made = spark.range(0, 20_000, 1, 1).selectExpr("md5(string(id)) AS k", "id AS v")
-    name = create(made, "delta", **properties)
-    spark.sql(f"DELETE FROM {name} WHERE v IN (3, 9001)")
-    conf({"spark.sql.files.maxPartitionBytes": "200k"})
-    _, options = indexed(spark, name, tmp_path)
+    name, options = in_small_blocks(spark, conf, monkeypatch, tmp_path, properties)
     text = f"SELECT * FROM {name} WHERE k IN (md5('7'), md5('9001'), md5('19002'))"
     (used,) = checked_query(spark, text, **options).indexes
     assert used.rows_skipped > 15_000
+
+
+def test_a_delta_file_that_is_read_by_the_row_is_closed(spark, conf, monkeypatch, tmp_path):
+    conf({"spark.sql.parquet.enableVectorizedReader": False})
+    name, options = in_small_blocks(
+        spark, conf, monkeypatch, tmp_path, {"delta.enableDeletionVectors": "true"}
+    )
+    (used,) = checked_query(spark, f"SELECT * FROM {name} WHERE k = md5('7')", **options).indexes
+    assert used.rows_skipped > 15_000
+    descriptors = Path(f"/proc/{spark._jvm.ProcessHandle.current().pid()}/fd")
+    assert [each for each in descriptors.iterdir() if name in str(each.resolve())] == []
+
+
+def test_a_delta_column_may_have_the_name_of_the_readers_own(spark, tmp_path):
+    name = create(events(spark).withColumnRenamed("v", "_TMP_metadata_row_index"), "delta")
+    _, options = indexed(spark, name, tmp_path)
+    (used,) = checked_query(spark, f"SELECT k FROM {name} WHERE k = md5('7')", **options).indexes
+    assert used.files_skipped == 3

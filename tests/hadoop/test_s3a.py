@@ -46,3 +46,8 @@ def test_a_table_and_its_stored_filter_in_a_bucket(spark, run):
         (used,) = lbf.explain(found).indexes
         assert (used.files_read, used.files_skipped) == (2, 3)
         lbf.disable(spark)
+
+        lbf.index(facts, "id", "s3a://lake", secret=REFERENCE, model=None)
+        options["filters"] = "s3a://lake"
+        (used,) = checked_query(spark, lambda: facts.where("id IN (5, 900)"), **options).indexes
+        assert (used.files_read, used.files_skipped) == (2, 3)

@@ -81,18 +81,17 @@ object Delta extends FileTable {
       wanted: Seq[scala.collection.Map[String, WantedRows]],
       metrics: SkipMetrics): FileFormat = Parquet.inBlocks(format, wanted, metrics)
 
-  override def numbersItsRows(table: LogicalPlan): Boolean = true
-
   /**
    * Delta shows `_metadata.row_index` only in a table with deletion vectors or row tracking. So
    * this asks for the column that Spark's reader fills for it.
    */
-  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = {
+  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] = {
     val (table, files) = (stored.asInstanceOf[LogicalRelation], relation(stored))
     val number = AttributeReference(FooterTable.RowIndex, LongType)()
     val schema = files.dataSchema.add(number.name, LongType)
     val wider = files.copy(dataSchema = schema)(files.sparkSession)
-    (table.copy(relation = wider, output = table.output :+ number), number)
+    if (table.output.exists(_.name.equalsIgnoreCase(number.name))) None
+    else Some((table.copy(relation = wider, output = table.output :+ number), number))
   }
 
   override protected def canBeOverwritten: Boolean = false

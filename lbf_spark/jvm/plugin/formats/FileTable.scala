@@ -128,17 +128,12 @@ abstract class FileTable extends TableFormat {
     table.asInstanceOf[LogicalRelation].copy(relation = narrow, catalogTable = None)
   }
 
-  override def numbersItsRows(table: LogicalPlan): Boolean =
-    relation(table).fileFormat.metadataSchemaFields.exists(_.name == "row_index")
-
-  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) =
-    if (!numbersItsRows(stored)) super.numbered(stored)
-    else {
+  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] =
+    relation(stored).fileFormat.metadataSchemaFields.find(_.name == "row_index").map { number =>
       val table = stored.asInstanceOf[LogicalRelation].withMetadataColumns()
       val facts = table.getMetadataAttributeByName(FileFormat.METADATA_NAME)
-      (
-        table,
-        GetStructField(facts, facts.dataType.asInstanceOf[StructType].fieldIndex("row_index")))
+      val position = facts.dataType.asInstanceOf[StructType].fieldIndex(number.name)
+      (table, GetStructField(facts, position))
     }
 
   /** A format that splits no file, as Delta's may not, counts its rows by itself from the first. */

@@ -92,16 +92,14 @@ object Orc extends FooterTable("orc", classOf[OrcFileFormat]) with PartReader {
     override def reading: BlockReading = BlockReading(Orc, wanted, metrics)
   }
 
-  override def numbersItsRows(table: LogicalPlan): Boolean = true
-
   /** Spark's reader of ORC gives no row numbers. So no file is split, and its rows are counted. */
-  override def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = {
+  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] = {
     val whole = new OrcFileFormat {
       override def isSplitable(session: SparkSession, options: Map[String, String], at: Path) =
         false
     }
     val files = relation(stored).copy(fileFormat = whole)(relation(stored).sparkSession)
-    (stored.asInstanceOf[LogicalRelation].copy(relation = files), Literal(null, LongType))
+    Some((stored.asInstanceOf[LogicalRelation].copy(relation = files), Literal(null, LongType)))
   }
 
   override def groupsOf(split: PartitionedFile, conf: Configuration): Seq[RowGroup] = {

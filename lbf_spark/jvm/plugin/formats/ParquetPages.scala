@@ -92,9 +92,9 @@ object ParquetPages extends PartReader {
     group.getRowIndexOffset
   }
 
-  /** Delta maps Spark's iterator to mark the deleted rows, by the numbers that Spark gives them. */
   private def vectorisedIn(opened: Iterator[InternalRow]): Option[VectorizedParquetRecordReader] =
-    (opened +: Reflection.captured(opened))
+    OpenedFile
+      .layers(opened)
       .collectFirst { case rows: RecordReaderIterator[_] => Reflection.get(rows, "rowReader") }
       .collect { case reader: VectorizedParquetRecordReader => reader }
 

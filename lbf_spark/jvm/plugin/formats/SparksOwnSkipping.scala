@@ -1,7 +1,5 @@
 package lbfspark.plugin.formats
 
-import java.io.Closeable
-
 import scala.util.Try
 
 import org.apache.spark.paths.SparkPath
@@ -17,6 +15,7 @@ import org.apache.spark.sql.types.{StructField, StructType}
 
 import lbfspark.plugin.graph.Scans
 import lbfspark.plugin.report.SkippedAnyway
+import lbfspark.plugin.skipping.OpenedFile
 
 /**
  * Spark's Parquet reader skips by a scan's own predicates, through statistics, dictionaries and
@@ -50,7 +49,7 @@ final class SparksOwnSkipping private (
       val opened =
         open(PartitionedFile(InternalRow.empty, SparkPath.fromPathString(path), 0, bytes))
       try ParquetPages.rowsToRead(opened).contains(0L)
-      finally Some(opened).collect { case file: Closeable => file.close() }
+      finally OpenedFile.close(opened)
     }
     unread.toDouble / files.size.max(1)
   }

@@ -2,7 +2,7 @@ package lbfspark.plugin.formats
 
 import org.apache.hadoop.fs.Path
 import org.apache.spark.sql.catalyst.InternalRow
-import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression, Literal}
+import org.apache.spark.sql.catalyst.expressions.{Attribute, Expression}
 import org.apache.spark.sql.catalyst.plans.logical.{
   Filter, LocalRelation, LogicalPlan, Project, Range
 }
@@ -97,11 +97,8 @@ trait TableFormat extends Serializable {
       wanted: Seq[scala.collection.Map[String, WantedRows]],
       metrics: SkipMetrics): SparkPlan = scan
 
-  /** Whether an index can learn where in its file each row lies. */
-  def numbersItsRows(table: LogicalPlan): Boolean = false
-
-  /** For `storedRows`: a plan, and each row's number in it, as Python's `Scan.rows` describes. */
-  def numbered(stored: LogicalPlan): (LogicalPlan, Expression) = (stored, Literal(-1L))
+  /** A plan of these rows, and each one's number in its file, as Python's `Scan.rows` describes. */
+  def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] = None
 
   /** A copy of the scan that leaves unread what it can of the rows that the filters would drop. */
   def skipping(scan: SparkPlan, filters: Seq[ColumnFilter], metrics: SkipMetrics): SparkPlan

@@ -1,7 +1,5 @@
 package lbfspark.plugin.skipping
 
-import java.io.Closeable
-
 import org.apache.hadoop.conf.Configuration
 import org.apache.spark.sql.SparkSession
 import org.apache.spark.sql.catalyst.InternalRow
@@ -68,7 +66,7 @@ private final class BlockReader(
       case None => read(split)
       case Some(wanted) =>
         val opened = read(split)
-        def close() = Some(opened).collect { case file: Closeable => file.close() }
+        def close() = OpenedFile.close(opened)
         try
           if ((opened eq Iterator.empty) || parts.narrow(opened, wanted, metrics)) opened
           else {

@@ -12,7 +12,8 @@ final class FolderListing(val location: String) {
 
   lazy val hadoop: Configuration = SparkSession.active.sessionState.newHadoopConf()
   private lazy val system = IndexStorage.fileSystem(new Path(location), hadoop)
-  private lazy val root = system.makeQualified(new Path(location))
+  // A bucket's name alone has an empty path, which is not the parent of its objects.
+  private lazy val root = system.makeQualified(new Path(location + "/"))
 
   /** S3 lists a whole tree in one request, if it is small. That saves a round trip. */
   private lazy val tree: Option[Vector[FileStatus]] =

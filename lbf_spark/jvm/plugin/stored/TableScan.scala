@@ -38,7 +38,7 @@ final class TableScan private (
     val json = mapper.createObjectNode().put("name", Names.tables(table))
     // A format may take a predicate or a limit into its scan, where the plan no longer shows it.
     json.put("isWhole", !selected.exists(TableScan.dropsRows)).put("isPart", format.isPart(table))
-    json.put("isPast", format.isPast(table)).put("numbersItsRows", format.numbersItsRows(table))
+    json.put("isPast", format.isPast(table)).put("numbersItsRows", format.numbered(table).nonEmpty)
     for (root <- format.roots(table).reduceOption(commonRoot))
       json
         .put("root", root.toString)
@@ -97,13 +97,11 @@ final class TableScan private (
     val stored = format.storedRows(table)(file => wanted(file.path) && { found += file.path; true })
     // Or a file that is absent for a moment would be recorded as one with no keys.
     if (found != wanted) throw Errors.forUser("A file changed before it was read: run it again.")
-    val (read, number) = if (withNumbers) format.numbered(stored) else (stored, null)
+    val (read, number) =
+      format.numbered(stored).filter(_ => withNumbers).getOrElse((stored, Literal(-1L)))
     val kept = predicates.reduceOption(And).fold(read)(Filter(_, read))
-    Project(
-      columns ++ Option(number).map(Alias(_, "row")()) :+ Alias(
-        XxHash64(Seq(InputFileName()), 0),
-        "file")(),
-      kept)
+    val file = Alias(XxHash64(Seq(InputFileName()), 0), "file")()
+    Project(columns ++ (if (withNumbers) Seq(Alias(number, "row")(), file) else Seq(file)), kept)
   }
 
   def wholeTable: LogicalPlan = {
