@@ -1,7 +1,7 @@
 """An index over a table's files, against Spark, the plugin alone and Parquet's Bloom filters.
 
 `sizes` and `queries` use 20M rows in 100 files. `compacted` has them in four, or in a Delta
-table after OPTIMIZE. A format needs its jars, as in lakes.py.
+or Iceberg table that has been compacted. A format needs its jars, as in lakes.py.
 `large` indexes 200M rows in 10,000 files with a driver of 1 GB.
 Each timed query reads the index's manifest and pages from disk again.
 """
@@ -160,7 +160,8 @@ def compacted(spark: SparkSession, scratch: Path, rounds: int, kind: str | None)
     if kind:
         small_files = table(spark, FOLDER / "uuids", lambda: events(spark, UUID, 0, ROWS, FILES))
         name = table_formats.create(small_files, kind)
-        spark.sql(f"OPTIMIZE {name}")
+        rewrite = f"CALL ice.system.rewrite_data_files('{name}')"
+        spark.sql(f"OPTIMIZE {name}" if kind == "delta" else rewrite)
         stored = spark.table(name)
     card, filters = lbf.index(stored, "k", scratch / "filters"), scratch / "filters"
     lines = []

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
-from random_lakes import DeltaTable, IcebergTable, iceberg_table
+from random_lakes import DeltaTable, IcebergTable, iceberg_table, small_splits
 from random_tables import READING, PlainFiles, numbered, slices, some
 from support import REFERENCE
 
@@ -80,7 +80,7 @@ class Indexed:
             lbf.disable(self.spark)
         assert got == expected, "\n".join(map(str, [*self.story, explanation]))
         assert "plugin failed" not in repr(explanation)
-        Indexed.skipped_within_files += any(each.rows_skipped for each in explanation.indexes)
+        type(self).skipped_within_files += any(each.rows_skipped for each in explanation.indexes)
         has_skipped = any(each.files_skipped or each.rows_skipped for each in explanation.indexes)
         return "skipped" if has_skipped and expected else "read"
 
@@ -244,6 +244,10 @@ class IndexedLake(Indexed):
 
 
 class IndexedIceberg(IndexedLake, IcebergTable):
+    def create(self):
+        self.always = small_splits(self.dice.choice([13, 30, 60, 10**6]))
+        super().create()
+
     def current_version(self):
         return iceberg_table(self.spark, self.name).currentSnapshot().snapshotId()
 

@@ -89,8 +89,21 @@ def properties(chosen):
     return f"TBLPROPERTIES ({listed})"
 
 
+def small_splits(rows):
+    """Iceberg's properties for row groups and stripes of so many rows."""
+    return {
+        "write.parquet.row-group-size-bytes": 1,
+        "write.parquet.row-group-check-min-record-count": rows,
+        "write.parquet.row-group-check-max-record-count": rows,
+        "write.orc.vectorized.batch-size": rows,
+        "orc.stripe.row.count": rows,
+        "read.split.open-file-cost": 1,  # Or each would count as 4 MB, and tasks would be many.
+    }
+
+
 class IcebergTable(Lake):
     catalog, lacks = "ice.", ("byte", "short")
+    always = {}  # noqa: RUF012
     reading = {  # noqa: RUF012
         "spark.sql.iceberg.vectorization.enabled": [False],
         "spark.sql.iceberg.planning.preserve-data-grouping": [True],
@@ -111,6 +124,7 @@ class IcebergTable(Lake):
         }
         versions = [2] if pyspark.__version__ < "4" else [2, 3]
         chosen = {"format-version": self.dice.choice(versions)} | some(self.dice, options, 0.25)
+        chosen |= self.always
         self.sql(
             f"CREATE TABLE {{}} (k {self.kind.sql}, v long) USING iceberg {properties(chosen)}"
         )

@@ -1,5 +1,7 @@
 """Where in its file a key lies. A large file is cut into blocks, each of about a Parquet page.
 
+Iceberg reads no less than a split, which is a row group or a stripe, so there each is a block.
+
 An entry's *spot* is its file's position in a list, and below that `BITS` bits for its block. Blocks
 count from 1, since 0 stands for the whole file.
 """
@@ -7,6 +9,8 @@ count from 1, since 0 stands for the whole file.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,22 +23,38 @@ FEWEST_ROWS_OF_A_BLOCK = 20_000  # Parquet's own limit on a page
 _MOST_FOR_A_KEY = 4
 
 
-def rows_in_each(file_rows: int) -> int:
-    """0 for a file that is not cut."""
-    if file_rows < FEWEST_ROWS_OF_A_FILE:
-        return 0
-    return max(FEWEST_ROWS_OF_A_BLOCK, math.ceil(file_rows / MOST))
+@dataclass(frozen=True)
+class Cut:
+    """How one file is cut: by its rows' numbers, or else at the splits that have these marks."""
 
+    rows: int
+    block_rows: int = 0  # 0 for a file that is not cut. Of splits, it is their mean.
+    split_marks: Sequence[int] = ()
 
-def bits_for(file_rows: int) -> int:
-    each = rows_in_each(file_rows)
-    return math.ceil(file_rows / each).bit_length() if each else 0
+    @classmethod
+    def of(cls, rows: int, split_marks: Sequence[int]) -> Cut:
+        if len(split_marks) > 1:
+            return cls(rows, math.ceil(rows / min(len(split_marks), MOST)), split_marks)
+        if split_marks or rows < FEWEST_ROWS_OF_A_FILE:
+            return cls(rows)
+        return cls(rows, max(FEWEST_ROWS_OF_A_BLOCK, math.ceil(rows / MOST)))
 
+    @property
+    def bits(self) -> int:
+        if not self.block_rows:
+            return 0
+        count = len(self.split_marks) or math.ceil(self.rows / self.block_rows)
+        return min(count, MOST).bit_length()
 
-def of_rows(row_numbers: Ints, file_rows: int, each: int) -> Ints:
-    if not each:
-        return np.zeros_like(row_numbers)
-    return np.where((row_numbers >= 0) & (row_numbers < file_rows), row_numbers // each + 1, 0)
+    def blocks_of(self, places: Ints) -> Ints:
+        """Takes each row's number, or its split's mark. One that is not known gets block 0."""
+        if not self.block_rows:
+            return np.zeros_like(places)
+        if not self.split_marks:
+            return np.where((places >= 0) & (places < self.rows), places // self.block_rows + 1, 0)
+        known = {mark: number % MOST + 1 for number, mark in enumerate(self.split_marks)}
+        marks, of_each_row = np.unique(places, return_inverse=True)
+        return np.array([known.get(mark, 0) for mark in marks.tolist()], np.int64)[of_each_row]
 
 
 def packed(spots: Ints, bits: int) -> Ints:

@@ -11,7 +11,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from lbf_spark.errors import LbfError
-from lbf_spark.indexes import blocks
+from lbf_spark.indexes.blocks import Cut
 from lbf_spark.indexes.manifest import FileFacts, KeyList, Manifest, Region
 from lbf_spark.indexes.model import Model, Range
 from lbf_spark.indexes.shards import DIGEST_BITS, Place, Shard
@@ -52,12 +52,10 @@ def stray_bits(index: Manifest, new_keys: int) -> int:
     return max([_checked(needed), *(keys.bits for keys in index.strays)])
 
 
-def drafts(
-    index: Manifest, new_rows: dict[str, int], model: Model, strays: int, cuts_files: bool = False
-) -> list[Draft]:
+def drafts(index: Manifest, cuts: dict[str, Cut], model: Model, strays: int) -> list[Draft]:
     """The first takes the new files' `strays`, at their own numbers. The regions come next."""
-    new = tuple(new_rows)
-    bits = stray_bits(index, sum(new_rows.values()))
+    new = tuple(cuts)
+    bits = stray_bits(index, sum(cut.rows for cut in cuts.values()))
     by_bits = defaultdict(list)
     for keys in index.strays:
         by_bits[keys.bits].append(keys)
@@ -74,7 +72,7 @@ def drafts(
             made.append(_merging((), lists, 0, shorter))
     numbered, first = [], 0
     for draft in made:
-        own = (blocks.bits_for(new_rows.get(name, 0)) * cuts_files for name in draft.files)
+        own = (cuts[name].bits for name in draft.files if name in cuts)
         block_bits = max([0, *own, *(keys.block_bits for keys in draft.merged)])
         numbered.append(replace(draft, first_shard=first, block_bits=block_bits))
         first += 1 << draft.shard_bits

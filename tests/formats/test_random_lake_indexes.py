@@ -23,3 +23,6 @@ def test_enough_of_those_tables_were_skipped_in(kind):
     if not outcomes[kind]:
         pytest.skip("It judges the tables above, and none of them ran.")
     assert_enough_skipped(outcomes[kind])
+    within_files = {"iceberg": IndexedIceberg, "delta": IndexedDelta}[kind].skipped_within_files
+    print(within_files, "queries skipped rows within a file")
+    assert within_files

@@ -46,7 +46,7 @@ def test_a_shard_gives_back_its_fingerprints_and_notices_any_change(seed):
 def after_a_run(index, name, keys):
     """One more file of random keys. Its shards have their sizes, and no bytes."""
     nothing = model.Model((), (), None)
-    drafts, written = growth.drafts(index, {name: keys}, nothing, keys), {}
+    drafts, written = growth.drafts(index, {name: blocks.Cut(keys)}, nothing, keys), {}
     for draft in drafts:
         entries = sum(index.files[each].keys if each != name else keys for each in draft.files)
         for number in range(1 << draft.shard_bits):

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 
 from lbf_spark.errors import LbfError
 from lbf_spark.filter.keyring import Keyring
-from lbf_spark.indexes import blocks, growth, model
+from lbf_spark.indexes import growth, model
 from lbf_spark.indexes.card import IndexCard
 from lbf_spark.indexes.growth import Draft
 from lbf_spark.indexes.job import sampling, worker
@@ -124,11 +124,10 @@ class _Run:
             counts = sampling.row_counts(rows, marks)
         with self._progress.step("learning where the keys lie"):
             learned, strays = self._learn(index, rows, marks, counts)
-        cuts = self._table.scan.numbers_its_rows
-        drafts = growth.drafts(index, dict(zip(new, counts, strict=True)), learned, strays, cuts)
-        block_rows = [blocks.rows_in_each(count) * cuts for count in counts]
+        cuts = [self._table.cut(name, count) for name, count in zip(new, counts, strict=True)]
+        drafts = growth.drafts(index, dict(zip(new, cuts, strict=True)), learned, strays)
         ticket = sealed_keys.issue(self._table.spark, self._secret, keyring, for_jvm=False)
-        job = worker.Job(drafts, marks, counts, block_rows, self._folder.run_prefix, ticket)
+        job = worker.Job(drafts, marks, cuts, self._folder.run_prefix, ticket)
         with self._progress.step(f"indexing {sum(counts):,} rows"):
             notes = [
                 json.loads(note)
@@ -136,7 +135,9 @@ class _Run:
             ]
         shards = {note["number"]: Shard(**note["shard"]) for note in notes if "shard" in note}
         tallied = _tallied(notes, counts, len(_merged_shards(drafts)))
-        files = (replace(f, block_rows=each) for f, each in zip(tallied, block_rows, strict=True))
+        files = (
+            replace(f, block_rows=cut.block_rows) for f, cut in zip(tallied, cuts, strict=True)
+        )
         return growth.grown(index, learned, drafts, shards, dict(zip(new, files, strict=True)))
 
     def _learn(

@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 
 from lbf_spark.errors import LbfError, log
 from lbf_spark.filter.keys.encoding import check_column_count
+from lbf_spark.indexes.blocks import Cut
 from lbf_spark.indexes.manifest import Column, Manifest
 from lbf_spark.plugin import scans
 from lbf_spark.plugin.scans import Scan, ScanFile
@@ -98,6 +99,11 @@ class IndexedTable:
         """The same, with `row` before `file`."""
         rows = self.scan.rows((self.files[name] for name in ids), with_numbers=True)
         return rows.select(*self._wires(), "row", "file")
+
+    def cut(self, name: str, rows: int) -> Cut:
+        return (
+            Cut.of(rows, self.files[name].split_marks) if self.scan.numbers_its_rows else Cut(rows)
+        )
 
     def _wires(self) -> list[SparkColumn]:
         return [

@@ -37,8 +37,7 @@ _ENTRIES_PER_ROW = 340  # Keeps an Arrow batch of 10,000 such rows near 40 MB.
 class Job:
     drafts: list[Draft]
     marks: list[int]  # Of the new files, in the order of the first draft's
-    rows: list[int]  # Of each of those
-    block_rows: list[int]
+    cuts: list[blocks.Cut]  # Of each of those
     prefix: str  # Of the names of this run's files
     ticket: Ticket
 
@@ -64,7 +63,7 @@ def route_keys(job: Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Recor
                 rows_seen[mark] += len(rows)
             *columns, row_numbers = rows.drop_null().columns
             keys = canonical(columns)
-            block = blocks.of_rows(ints_of(row_numbers), job.rows[number], job.block_rows[number])
+            block = job.cuts[number].blocks_of(ints_of(row_numbers))
             counts = np.array([len(keys), len(keys) - len(rows)])
             yield _batch(np.full(2, TALLIES), counts, number)
             digests = shards.digests_of(keys, keyring)

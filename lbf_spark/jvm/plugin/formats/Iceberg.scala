@@ -18,9 +18,10 @@ import org.apache.spark.sql.execution.datasources.v2.{BatchScanExec, DataSourceV
 
 import lbfspark.plugin.filters.Span
 import lbfspark.plugin.graph.Scans
+import lbfspark.plugin.indexes.WantedRows
 import lbfspark.plugin.reasons._
 import lbfspark.plugin.shims.Reflection
-import lbfspark.plugin.shims.Reflection.call
+import lbfspark.plugin.shims.Reflection.{call, items}
 import lbfspark.plugin.skipping._
 
 /**
@@ -103,6 +104,29 @@ object Iceberg extends TableFormat {
         copy
       }
     leaf(table).copy(scan = withTasks(leaf(table).scan, whole))
+  }
+
+  /** An Iceberg that plans its splits in another way is indexed by whole files. */
+  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] =
+    Try(IcebergSplits.only(leaf(stored).scan)(_ => true)).toOption.map { case (oneByOne, _) =>
+      (leaf(stored).copy(scan = oneByOne), IcebergSplits.markOfEachRow)
+    }
+
+  /** Spark's dynamic pruning makes Iceberg plan its splits anew, which would undo this. */
+  override def readingBlocks(
+      scan: SparkPlan,
+      wanted: Seq[scala.collection.Map[String, WantedRows]],
+      metrics: SkipMetrics): SparkPlan = scan match {
+    case planned: BatchScanExec if planned.runtimeFilters.isEmpty && wanted.exists(_.nonEmpty) =>
+      val (fewer, unread) = IcebergSplits.only(planned.scan)(split =>
+        wanted.flatMap(_.get(split.path)).forall(split.isAmong))
+      lazy val narrow = planned.copy(scan = fewer)
+      if (unread.isEmpty || narrow.supportsColumnar != planned.supportsColumnar) planned
+      else {
+        for (split <- unread) metrics.countRows(split.rows, split.rows, split.bytes)
+        narrow
+      }
+    case other => other
   }
 
   override def readingOnly(scan: SparkPlan, metrics: SkipMetrics)(
@@ -194,6 +218,7 @@ object Iceberg extends TableFormat {
     new DataFile(pathOf(file), bytes, InternalRow.empty) {
       override def time: Long = Option(sequence).fold(0L)(_.asInstanceOf[Long])
       override def inputName: String = path
+      override def splitMarks: Seq[Long] = IcebergSplits.of(task).map(_.mark)
 
       override protected def deletions: Seq[String] =
         items(call(task, "deletes")).map(by => s"${pathOf(by)} ${call(by, "recordCount")}")
@@ -233,5 +258,4 @@ object Iceberg extends TableFormat {
   private def tasks(scan: Scan) = items(call(scan, "tasks"))
   private def pathOf(file: AnyRef) = call(file, "path").toString
   private def typeOf(field: AnyRef) = call(field, "type").toString
-  private def items(list: AnyRef) = list.asInstanceOf[java.util.List[AnyRef]].toArray.toVector
 }

@@ -121,7 +121,7 @@ private final class ShardSearch(
 private object ShardSearch {
   private final val HeaderBytes = 5
   private final val TagBytes = 16
-  private final val Threads = 4
+  private final val Threads = 12 // So that ten keys wait for one round trip, even in one shard
   private final val Margin = 2 // Pages, on either side
   private final val PagesPerSeek = 16L // Reading this many takes about as long as finding one.
 

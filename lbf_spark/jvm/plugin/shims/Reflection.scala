@@ -24,6 +24,13 @@ object Reflection {
   def get(target: AnyRef, name: String): AnyRef =
     fields(target).find(_.getName == name).get.get(target)
 
+  /** Those of a Java `Iterable`. */
+  def items(iterable: AnyRef): Vector[AnyRef] = {
+    val all = Vector.newBuilder[AnyRef]
+    iterable.asInstanceOf[java.lang.Iterable[AnyRef]].forEach(all += _)
+    all.result()
+  }
+
   /** What a function's closure holds. */
   def captured(function: AnyRef): Seq[AnyRef] = fields(function).map(_.get(function)).toList
 

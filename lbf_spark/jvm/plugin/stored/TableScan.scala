@@ -72,6 +72,7 @@ final class TableScan private (
       entry.put("id", file.id(keys.flatten.map(_.column.name)).orNull)
       entry.put("version", file.version(used.map(_.name)).orNull)
       entry.put("mark", XxHash64(Seq(Literal(file.inputName)), 0).eval().asInstanceOf[Long])
+      file.splitMarks.foldLeft(entry.putArray("split_marks"))(_ add _)
       entry.put("partition", file.partitionText)
       entry.put("time", file.time).put("settles_at", file.stamp.fold(0L)(_.settlesAt))
     }
