@@ -58,7 +58,7 @@ class IndexCard(Shown):
             ("keys", f"{self.keys:,}"),
             ("size", size_text(self.nbytes) + bits),
             ("model", f"{self.regions:,} region(s)" if self.regions else "none"),
-            ("rates", f"{self.fpr:.2g} on tomorrow's keys, {self.worst_case_fpr:.2g} on crafted"),
+            ("rates", f"{self.fpr:.2g} on new keys, {self.worst_case_fpr:.2g} on crafted"),
             ("folder", self.path),
         ]
         return Card("lbf-spark index", facts)
