@@ -1,6 +1,6 @@
 """Where in its file a key lies. A large file is cut into blocks, each of about a Parquet page.
 
-Iceberg reads no less than a split, which is a row group or a stripe, so there each is a block.
+Iceberg reads whole row groups or stripes, so the plugin cuts its files and marks each block.
 
 An entry's *spot* is its file's position in a list, and below that `BITS` bits for its block. Blocks
 count from 1, since 0 stands for the whole file.
@@ -25,17 +25,17 @@ _MOST_FOR_A_KEY = 4
 
 @dataclass(frozen=True)
 class Cut:
-    """How one file is cut: by its rows' numbers, or else at the splits that have these marks."""
+    """How one file is cut: by its rows' numbers, or else into the blocks that have these marks."""
 
     rows: int
-    block_rows: int = 0  # 0 for a file that is not cut. Of splits, it is their mean.
-    split_marks: Sequence[int] = ()
+    block_rows: int = 0  # 0 for a file that is not cut. Of marked blocks, it is their mean.
+    marks: Sequence[int] = ()
 
     @classmethod
-    def of(cls, rows: int, split_marks: Sequence[int]) -> Cut:
-        if len(split_marks) > 1:
-            return cls(rows, math.ceil(rows / min(len(split_marks), MOST)), split_marks)
-        if split_marks or rows < FEWEST_ROWS_OF_A_FILE:
+    def of(cls, rows: int, marks: Sequence[int]) -> Cut:
+        if len(marks) > 1:
+            return cls(rows, math.ceil(rows / len(marks)), marks)
+        if marks or rows < FEWEST_ROWS_OF_A_FILE:
             return cls(rows)
         return cls(rows, max(FEWEST_ROWS_OF_A_BLOCK, math.ceil(rows / MOST)))
 
@@ -43,16 +43,15 @@ class Cut:
     def bits(self) -> int:
         if not self.block_rows:
             return 0
-        count = len(self.split_marks) or math.ceil(self.rows / self.block_rows)
-        return min(count, MOST).bit_length()
+        return (len(self.marks) or math.ceil(self.rows / self.block_rows)).bit_length()
 
     def blocks_of(self, places: Ints) -> Ints:
-        """Takes each row's number, or its split's mark. One that is not known gets block 0."""
+        """Takes each row's number, or its block's mark. One that is not known gets block 0."""
         if not self.block_rows:
             return np.zeros_like(places)
-        if not self.split_marks:
+        if not self.marks:
             return np.where((places >= 0) & (places < self.rows), places // self.block_rows + 1, 0)
-        known = {mark: number % MOST + 1 for number, mark in enumerate(self.split_marks)}
+        known = {mark: block for block, mark in enumerate(self.marks, 1)}
         marks, of_each_row = np.unique(places, return_inverse=True)
         return np.array([known.get(mark, 0) for mark in marks.tolist()], np.int64)[of_each_row]
 

@@ -29,7 +29,7 @@ class ScanFile:
     id: str | None  # Of the rows that it stores
     version: str | None  # Of those that are not deleted
     mark: int  # In the column `file` of its rows
-    split_marks: list[int]  # In the column `row`, for a format whose blocks are its own splits
+    block_marks: list[int]  # In the column `row`, where the format cuts it into blocks itself
     partition: str
     time: int
     settles_at: int  # In milliseconds: from then on, any change to it shows.
@@ -95,8 +95,8 @@ class Scan:
         """The columns in these files, of deleted rows too; and last, each row's `file`.
 
         `with_numbers` adds its position in the file as `row`. That is -1 if it is not known, and
-        NULL if the rows come in their order and can be counted. For a file with `split_marks`,
-        it is the mark of the row's split.
+        NULL if the rows come in their order and can be counted. For a file with `block_marks`,
+        it is the mark of the row's block.
         """
         with session.executor_errors():
             plan = self._in_jvm.rows(_paths(files), with_numbers)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pyspark
 import pytest
-from random_lakes import iceberg_table, small_splits
-from support import REFERENCE, checked_query, executions, files_skipped_by, rows, shown_metrics
+from random_lakes import iceberg_table
+from support import REFERENCE, checked_query, files_skipped_by, rows
 from table_formats import create, interrupted
 from test_upserts import outcome
 
@@ -101,49 +101,6 @@ def test_a_commit_to_a_skipped_file_conflicts_as_it_does_without_the_index(
     expected = merged(uses_index=False)
     assert merged(uses_index=True) == expected
     assert expected[0], "The commit should have come during the MERGE."
-
-
-def in_small_splits(spark, rows_each, **options):
-    made = spark.range(0, 3000, 1, 1).selectExpr("md5(string(id)) AS k", "id AS v")
-    properties = {name: str(value) for name, value in small_splits(rows_each).items()}
-    return create(made, "iceberg", **options, **properties)
-
-
-@pytest.mark.parametrize(
-    ("stored_as", "rows_each"), [("parquet", 100), ("orc", 100), ("parquet", 7)]
-)
-def test_only_some_splits_of_an_iceberg_file_are_read(
-    spark, enable, tmp_path, stored_as, rows_each
-):
-    """With 7 rows to a split, the file has more splits than an index has blocks."""
-    options = {"write.format.default": stored_as, "merges_on_read": True}
-    name = in_small_splits(spark, rows_each, **options)
-    spark.sql(f"DELETE FROM {name} WHERE v IN (3, 1501)")
-    keys = "SELECT md5(string(id)) AS k FROM VALUES (3), (4), (1500), (1501), (2999) AS ids(id)"
-    text = f"SELECT v, t._pos FROM {name} t JOIN ({keys}) s ON t.k = s.k"
-    enable(**indexed(spark, name, tmp_path)[1])
-    found = spark.sql(text)
-    assert sorted(found.collect()) == [(4, 4), (1500, 1500), (2999, 2999)]
-    shown = shown_metrics(spark, executions(spark).executionsList().last())
-    counts = [
-        int(text.replace(",", "")) for title, text in shown if title == "number of output rows"
-    ]
-    assert max(counts) <= 300
-    assert lbf.explain(found).indexes[0].rows_skipped
-
-
-@pytest.mark.parametrize("merges_on_read", [False, True])
-def test_an_upsert_keeps_the_iceberg_splits_that_it_did_not_search(
-    spark, enable, tmp_path, merges_on_read
-):
-    name = in_small_splits(spark, 100, merges_on_read=merges_on_read)
-    enable(**indexed(spark, name, tmp_path)[1])
-    spark.range(2990, 3005).createOrReplaceTempView("changes")
-    spark.sql(UPSERT.format(name))
-    spark.sql(f"DELETE FROM {name} WHERE k = md5('1234')")
-    lbf.disable(spark)
-    expected = [-2] * 5 + [-1] * 10 + [v for v in range(2990) if v != 1234]
-    assert sorted(row.v for row in spark.table(name).collect()) == expected
 
 
 def in_small_blocks(spark, conf, monkeypatch, folder, properties):

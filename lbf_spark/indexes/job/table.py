@@ -102,7 +102,7 @@ class IndexedTable:
 
     def cut(self, name: str, rows: int) -> Cut:
         return (
-            Cut.of(rows, self.files[name].split_marks) if self.scan.numbers_its_rows else Cut(rows)
+            Cut.of(rows, self.files[name].block_marks) if self.scan.numbers_its_rows else Cut(rows)
         )
 
     def _wires(self) -> list[SparkColumn]:

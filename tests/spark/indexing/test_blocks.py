@@ -149,3 +149,14 @@ def test_explain_tells_apart_the_files_that_spark_skips_by_itself(spark, tmp_pat
         used = used_index(spark, tmp_path, partial(table.where, f"{key.upper()} = {value}"))
         assert (used.files_skipped, used.files_spark_skips) == (7, by_spark)
         assert f"1 file(s) read, {7 - by_spark} skipped" in used.description
+
+
+def test_a_table_may_also_select_its_files_metadata(spark, tmp_path):
+    rows(spark).write.parquet(str(tmp_path / "t"))
+    table = spark.read.parquet(str(tmp_path / "t"))
+    indexed(table.select("k", "_metadata.file_name"), "k", tmp_path)
+    assert used_index(spark, tmp_path, lambda: table.where(WANTED)).rows_skipped
+    with pytest.raises(lbf.LbfError, match="covers whole files"):
+        indexed(table.where("_metadata.file_size > 0"), "k", tmp_path)
+    with pytest.raises(lbf.LbfError, match="can't be indexed"):
+        indexed(table.select("_metadata.file_name"), "file_name", tmp_path)

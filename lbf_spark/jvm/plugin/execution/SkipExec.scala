@@ -113,8 +113,12 @@ case class SkipExec(
     val byKeys =
       if (usable.isEmpty) chosen else filters.head.format.skipping(chosen, usable, counts)
     val wanted = indexes.flatMap(_.wantedRows)
-    indexes.foreach(_.probing.run.rowsSkipped = Some(metrics("rows")))
-    if (wanted.isEmpty) byKeys else indexes.head.scan.format.readingBlocks(byKeys, wanted, counts)
+    val inBlocks =
+      if (wanted.isEmpty) byKeys else indexes.head.scan.format.readingBlocks(byKeys, wanted, counts)
+    // A later action resets the metric, and only tasks count again.
+    val (rows, onDriver) = (metrics("rows"), metrics("rows").value)
+    indexes.foreach(_.probing.run.rowsSkipped = () => rows.value.max(onDriver))
+    inBlocks
   }
 
   /** The SQL tab shows the scan that was planned, so it gets the counts of the one that runs. */

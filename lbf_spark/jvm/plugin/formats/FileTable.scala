@@ -128,13 +128,13 @@ abstract class FileTable extends TableFormat {
     table.asInstanceOf[LogicalRelation].copy(relation = narrow, catalogTable = None)
   }
 
-  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] =
-    relation(stored).fileFormat.metadataSchemaFields.find(_.name == "row_index").map { number =>
-      val table = stored.asInstanceOf[LogicalRelation].withMetadataColumns()
-      val facts = table.getMetadataAttributeByName(FileFormat.METADATA_NAME)
-      val position = facts.dataType.asInstanceOf[StructType].fieldIndex(number.name)
-      (table, GetStructField(facts, position))
-    }
+  /** A plan that already reads `_metadata` has only the fields of it that it uses. */
+  override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] = {
+    val table = stored.asInstanceOf[LogicalRelation].withMetadataColumns()
+    val facts = table.getMetadataAttributeByName(FileFormat.METADATA_NAME)
+    val position = facts.dataType.asInstanceOf[StructType].fieldNames.indexOf("row_index")
+    if (position < 0) None else Some((table, GetStructField(facts, position)))
+  }
 
   /** A format that splits no file, as Delta's may not, counts its rows by itself from the first. */
   override def readingBlocks(

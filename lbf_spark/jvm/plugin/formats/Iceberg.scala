@@ -108,9 +108,8 @@ object Iceberg extends TableFormat {
 
   /** An Iceberg that plans its splits in another way is indexed by whole files. */
   override def numbered(stored: LogicalPlan): Option[(LogicalPlan, Expression)] =
-    Try(IcebergSplits.only(leaf(stored).scan)(_ => true)).toOption.map { case (oneByOne, _) =>
-      (leaf(stored).copy(scan = oneByOne), IcebergSplits.markOfEachRow)
-    }
+    Try(leaf(stored).copy(scan = IcebergSplits.blockByBlock(leaf(stored).scan))).toOption
+      .map(_ -> IcebergSplits.markOfEachRow)
 
   /** Spark's dynamic pruning makes Iceberg plan its splits anew, which would undo this. */
   override def readingBlocks(
@@ -118,10 +117,10 @@ object Iceberg extends TableFormat {
       wanted: Seq[scala.collection.Map[String, WantedRows]],
       metrics: SkipMetrics): SparkPlan = scan match {
     case planned: BatchScanExec if planned.runtimeFilters.isEmpty && wanted.exists(_.nonEmpty) =>
-      val (fewer, unread) = IcebergSplits.only(planned.scan)(split =>
-        wanted.flatMap(_.get(split.path)).forall(split.isAmong))
-      lazy val narrow = planned.copy(scan = fewer)
-      if (unread.isEmpty || narrow.supportsColumnar != planned.supportsColumnar) planned
+      val (fewer, unread) = IcebergSplits.trimmed(planned.scan)(split =>
+        wanted.flatMap(_.get(split.path)).forall(_.blocks.get(split.block)))
+      val narrow = planned.copy(scan = fewer)
+      if (unread.isEmpty || !canStandFor(planned, narrow)) planned
       else {
         for (split <- unread) metrics.countRows(split.rows, split.rows, split.bytes)
         narrow
@@ -135,9 +134,7 @@ object Iceberg extends TableFormat {
       val all = tasks(planned.scan).map(task => task -> describe(planned.scan)(task))
       val kept = all.filter(each => keep(each._2))
       lazy val narrow = planned.copy(scan = withTasks(planned.scan, kept.map(_._1)))
-      // Iceberg chooses between rows and batches by the files that are left, and the plan can't.
-      val isUsed =
-        kept.size < all.size && (kept.isEmpty || narrow.supportsColumnar == planned.supportsColumnar)
+      val isUsed = kept.size < all.size && canStandFor(planned, narrow)
       metrics.countFiles(all.map(_._2.bytes), (if (isUsed) kept else all).map(_._2.bytes))
       if (isUsed) narrow else planned
     case other => other
@@ -157,6 +154,10 @@ object Iceberg extends TableFormat {
             .forall(_.zip(filters).forall(each => each._1.forall(each._2.meets))))
       case other => other
     }
+
+  /** Iceberg chooses between rows and batches by the files that are left, and the plan can't. */
+  private def canStandFor(planned: BatchScanExec, narrow: BatchScanExec) =
+    narrow.inputPartitions.isEmpty || narrow.supportsColumnar == planned.supportsColumnar
 
   /** Reads the manifests again, now with their statistics, and holds one file's at a time. */
   private def extentsOf(scan: Scan, fields: Seq[AnyRef]) = {
@@ -218,13 +219,19 @@ object Iceberg extends TableFormat {
     new DataFile(pathOf(file), bytes, InternalRow.empty) {
       override def time: Long = Option(sequence).fold(0L)(_.asInstanceOf[Long])
       override def inputName: String = path
-      override def splitMarks: Seq[Long] = IcebergSplits.of(task).map(_.mark)
+      override def blockMarks: Seq[Long] = IcebergSplits.marksOf(task)
 
       override protected def deletions: Seq[String] =
         items(call(task, "deletes")).map(by => s"${pathOf(by)} ${call(by, "recordCount")}")
 
+      /** The offsets decide the blocks, and a tool can register the same file with others. */
       override def id(columns: Seq[String]): Option[String] =
-        if (hasSplitOffsets(file)) Some(Digest.of(Seq(path, s"$bytes", s"$time"))) else None
+        Option(call(file, "splitOffsets")).map(offsets => digest(items(offsets).mkString(" ")))
+
+      override def idInFormat1(columns: Seq[String], indexedAt: Long): Option[String] =
+        if (hasSplitOffsets(file)) Some(digest()) else None
+
+      private def digest(more: String*) = Digest.of(Seq(path, s"$bytes", s"$time") ++ more)
 
       override def isReadAlike(columns: Seq[String]): Boolean =
         Try(IcebergFooters.haveFieldIds(call(call(scan, "table"), "io"), file)).getOrElse(false)

@@ -5,19 +5,21 @@ import org.apache.spark.sql.catalyst.expressions.{
 }
 import org.apache.spark.sql.connector.read.Scan
 
-import lbfspark.plugin.indexes.{Hits, WantedRows}
 import lbfspark.plugin.shims.Reflection
 import lbfspark.plugin.shims.Reflection.{call, items}
 
 /**
- * Iceberg's manifests say where each file can be split: at its row groups or stripes. An index
- * takes each split for a block, and records which split gave each key. So a query needs no footer,
- * and loses no row even if a writer recorded odd offsets.
+ * Iceberg's manifests say where each file can be split: at its row groups or stripes. An index's
+ * block is one split, or a few neighbours. The index job reads each block by itself and records
+ * which gave each key, so a query needs no footer.
  */
 private object IcebergSplits {
 
-  /** `task` is Iceberg's own, and reads this split alone. */
-  final class Split(val task: AnyRef, number: Int) {
+  /** The index job parses a file's footer again for each of its blocks. */
+  private val MostBlocks = 32
+
+  /** `task` is Iceberg's own, and reads this part of a file. */
+  final class Split(val task: AnyRef, val block: Int) {
     val path: String = call(call(task, "file"), "path").toString
     val start: Long = call(task, "start").asInstanceOf[Long]
     val bytes: Long = call(task, "length").asInstanceOf[Long]
@@ -25,46 +27,63 @@ private object IcebergSplits {
     /** The manifest has no count of a split's rows, so this goes by its bytes. */
     def rows: Long = call(task, "estimatedRowsCount").asInstanceOf[Long]
 
-    def mark: Long = markOf(Literal(start), Literal(bytes)).eval().asInstanceOf[Long]
+    def startsIn(other: Split): Boolean = start >= other.start && start < other.start + other.bytes
 
-    /** Twin of `Cut.blocks_of` in indexes/blocks.py. */
-    def isAmong(wanted: WantedRows): Boolean = wanted.blocks.get(number % Hits.MostBlocks)
+    def joinedTo(next: Split): Split = new Split(call(task, "merge", next.task), block)
   }
 
-  /** For each row, the `mark` of the split that it was read from. */
+  /** For each row, the mark of the block that it was read from. */
   def markOfEachRow: Expression = markOf(InputFileBlockStart(), InputFileBlockLength())
 
-  /** A file with no offsets is cut by size, so at this size it is one split. */
-  def of(fileTask: AnyRef): Vector[Split] =
-    items(call(fileTask, "split", Long.box(Long.MaxValue))).zipWithIndex.map {
-      case (task, number) => new Split(task, number)
-    }
+  def marksOf(fileTask: AnyRef): Seq[Long] = blocksOf(splitsOf(fileTask)).map(block =>
+    markOf(Literal(block.start), Literal(block.bytes)).eval().asInstanceOf[Long])
+
+  /** A copy of the scan that opens each block by itself, in the task where it starts. */
+  def blockByBlock(scan: Scan): Scan =
+    replacing(scan)((planned, splits) => blocksOf(splits).filter(_.startsIn(planned)))
 
   /**
-   * A copy of the scan that reads these splits one by one, in the Spark tasks that Iceberg planned
-   * for them; and the other splits. A file of one split is always read.
+   * A copy of the scan that cuts the unwanted splits from both ends of each task; and those splits.
+   * Leaving out one in the middle would open the file twice, and apply its deletes twice.
    */
-  def only(scan: Scan)(keep: Split => Boolean): (Scan, Seq[Split]) = {
-    val byFile = items(call(scan, "tasks")).map(task => call(task, "file") -> of(task)).toMap
-    val (groups, unread) = items(call(scan, "taskGroups")).map { group =>
-      val (several, whole) =
-        items(call(group, "tasks")).partition(task => byFile(call(task, "file")).size > 1)
-      val (kept, dropped) =
-        several.flatMap(task => within(task, byFile(call(task, "file")))).partition(keep)
-      (Some(whole ++ kept.map(_.task)).filter(_.nonEmpty).map(regrouped(group, _)), dropped)
-    }.unzip
-    val copy = Reflection.shallowCopy(scan)
-    Reflection.set(copy, "taskGroups", java.util.Arrays.asList(groups.flatten: _*))
-    (copy, unread.flatten)
+  def trimmed(scan: Scan)(isWanted: Split => Boolean): (Scan, Seq[Split]) = {
+    val unread = Vector.newBuilder[Split]
+    val copy = replacing(scan) { (planned, splits) =>
+      val own = splits.filter(_.startsIn(planned))
+      require(own.map(_.bytes).sum == planned.bytes, "Iceberg has split a file in another way.")
+      val kept = own.dropWhile(!isWanted(_)).reverse.dropWhile(!isWanted(_)).reverse
+      unread ++= own.diff(kept)
+      kept.reduceOption(_ joinedTo _).toSeq
+    }
+    (copy, unread.result())
   }
 
-  /** Iceberg joins neighbouring splits into one task. */
-  private def within(task: AnyRef, all: Seq[Split]): Seq[Split] = {
-    val joined = new Split(task, number = 0)
-    val parts =
-      all.filter(each => each.start >= joined.start && each.start < joined.start + joined.bytes)
-    require(parts.map(_.bytes).sum == joined.bytes, "Iceberg has split a file in another way.")
-    parts
+  /** A file with no offsets is cut by size, so at this size it is one split. */
+  private def splitsOf(fileTask: AnyRef): Seq[Split] = {
+    val all = items(call(fileTask, "split", Long.box(Long.MaxValue)))
+    val inEachBlock = (all.size + MostBlocks - 1) / MostBlocks
+    all.zipWithIndex.map { case (task, number) => new Split(task, number / inEachBlock) }
+  }
+
+  private def blocksOf(splits: Seq[Split]): Seq[Split] =
+    splits.groupBy(_.block).values.map(_.reduce(_ joinedTo _)).toVector.sortBy(_.block)
+
+  /**
+   * Keeps the Spark tasks that Iceberg has planned. For each part of a file in one of them,
+   * `instead` takes that part and all of the file's splits. A file of one split stays as it is.
+   */
+  private def replacing(scan: Scan)(instead: (Split, Seq[Split]) => Seq[Split]): Scan = {
+    val byFile = items(call(scan, "tasks")).map(task => call(task, "file") -> splitsOf(task)).toMap
+    val groups = items(call(scan, "taskGroups")).flatMap { group =>
+      val tasks = items(call(group, "tasks")).flatMap { task =>
+        val splits = byFile(call(task, "file"))
+        if (splits.size <= 1) Seq(task) else instead(new Split(task, block = 0), splits).map(_.task)
+      }
+      if (tasks.isEmpty) None else Some(regrouped(group, tasks))
+    }
+    val copy = Reflection.shallowCopy(scan)
+    Reflection.set(copy, "taskGroups", java.util.Arrays.asList(groups: _*))
+    copy
   }
 
   private def regrouped(group: AnyRef, tasks: Seq[AnyRef]): AnyRef = {

@@ -48,8 +48,10 @@ abstract class DataFile(val path: String, val bytes: Long, val partition: Intern
   /** What `input_file_name` gives for its rows. */
   def inputName: String
 
-  /** Where a format's blocks are its own splits: what `numbered` gives for the rows of each. */
-  def splitMarks: Seq[Long] = Nil
+  /**
+   * Where the format cuts a file into blocks itself: what `numbered` gives for the rows of each.
+   */
+  def blockMarks: Seq[Long] = Nil
 }
 
 /**

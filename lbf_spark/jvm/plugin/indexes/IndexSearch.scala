@@ -44,7 +44,6 @@ case class Hits(files: BitSet, blocks: BitSet, bytesRead: Long) {
 
 object Hits {
   final val BlockBits = 8
-  final val MostBlocks = (1 << BlockBits) - 1
 
   def none: Hits = Hits(new BitSet, new BitSet, 0)
 }

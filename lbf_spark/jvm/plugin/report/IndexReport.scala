@@ -27,7 +27,7 @@ object IndexReport {
             Seq(FileFate.Read, FileFate.Skipped, FileFate.Unindexed).map(run.files.getOrElse(_, 0))
           entry.put("files_read", read).put("files_skipped", skipped)
           entry.put("files_unindexed", unindexed).put("index_bytes_read", run.bytes)
-          val rows = run.rowsSkipped.fold(0L)(_.value)
+          val rows = run.rowsSkipped()
           entry.put("rows_skipped", rows)
           val anyway = math.round(skipped * run.skippedAnyway.fold(0.0)(_.share))
           entry.put("files_spark_skips", anyway)

@@ -57,7 +57,7 @@ final class Run(filter: JoinFilter, val counts: RowCounts, val onlySkips: Boolea
   @volatile var files: Map[FileFate, Int] = Map.empty
 
   @volatile var skippedAnyway: Option[SkippedAnyway] = None
-  @volatile var rowsSkipped: Option[SQLMetric] = None
+  @volatile var rowsSkipped: () => Long = () => 0
 
   def ranges: Int = skipping.map(_.ranges).sum
   def skipped(name: String): Long = skipping.headOption.fold(0L)(_.counts(name).value)

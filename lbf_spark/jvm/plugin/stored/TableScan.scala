@@ -38,7 +38,8 @@ final class TableScan private (
     val json = mapper.createObjectNode().put("name", Names.tables(table))
     // A format may take a predicate or a limit into its scan, where the plan no longer shows it.
     json.put("isWhole", !selected.exists(TableScan.dropsRows)).put("isPart", format.isPart(table))
-    json.put("isPast", format.isPast(table)).put("numbersItsRows", format.numbered(table).nonEmpty)
+    json.put("isPast", format.isPast(table))
+    json.put("numbersItsRows", computesKeys && format.numbered(table).nonEmpty)
     for (root <- format.roots(table).reduceOption(commonRoot))
       json
         .put("root", root.toString)
@@ -72,7 +73,7 @@ final class TableScan private (
       entry.put("id", file.id(keys.flatten.map(_.column.name)).orNull)
       entry.put("version", file.version(used.map(_.name)).orNull)
       entry.put("mark", XxHash64(Seq(Literal(file.inputName)), 0).eval().asInstanceOf[Long])
-      file.splitMarks.foldLeft(entry.putArray("split_marks"))(_ add _)
+      file.blockMarks.foldLeft(entry.putArray("block_marks"))(_ add _)
       entry.put("partition", file.partitionText)
       entry.put("time", file.time).put("settles_at", file.stamp.fold(0L)(_.settlesAt))
     }
