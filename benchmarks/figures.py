@@ -4,6 +4,7 @@ Each block starts with a comment that holds its command, and ends with `<!-- end
 Run this on an idle machine. With words as arguments, it runs only the commands that contain one.
 """
 
+import os
 import re
 import shlex
 import subprocess
@@ -19,8 +20,10 @@ def measured(command: str) -> str:
     print(command, flush=True)
     script, *arguments = shlex.split(command)
     run = [sys.executable, HERE / script, *arguments]
+    # Iceberg has no jar yet for the newest Spark.
+    older = {"PYTHONPATH": str(Path(sys.prefix, "spark41"))} if "iceberg" in arguments else {}
     output = subprocess.run(
-        run, check=True, stdout=subprocess.PIPE, text=True, cwd=HERE.parent
+        run, check=True, stdout=subprocess.PIPE, text=True, cwd=HERE.parent, env=os.environ | older
     ).stdout
     print(output, flush=True)
     # What comes before the first table is progress.
