@@ -39,7 +39,8 @@ final class TableScan private (
     // A format may take a predicate or a limit into its scan, where the plan no longer shows it.
     json.put("isWhole", !selected.exists(TableScan.dropsRows)).put("isPart", format.isPart(table))
     json.put("isPast", format.isPast(table))
-    json.put("numbersItsRows", computesKeys && format.numbered(table).nonEmpty)
+    val numbersItsRows = computesKeys && format.numbered(table).nonEmpty // Only an index asks.
+    json.put("numbersItsRows", numbersItsRows)
     for (root <- format.roots(table).reduceOption(commonRoot))
       json
         .put("root", root.toString)
@@ -73,7 +74,8 @@ final class TableScan private (
       entry.put("id", file.id(keys.flatten.map(_.column.name)).orNull)
       entry.put("version", file.version(used.map(_.name)).orNull)
       entry.put("mark", XxHash64(Seq(Literal(file.inputName)), 0).eval().asInstanceOf[Long])
-      file.blockMarks.foldLeft(entry.putArray("block_marks"))(_ add _)
+      val blockMarks = if (numbersItsRows) file.blockMarks else Nil
+      blockMarks.foldLeft(entry.putArray("block_marks"))(_ add _)
       entry.put("partition", file.partitionText)
       entry.put("time", file.time).put("settles_at", file.stamp.fold(0L)(_.settlesAt))
     }
